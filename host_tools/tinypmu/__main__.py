@@ -1,0 +1,3 @@
+from tinypmu.cli import main
+
+main()

@@ -1,0 +1,61 @@
+"""The `tinypmu` command. Module `x` of this package, or of a plugged-in one, defines command `x`.
+
+Every command module is imported at start-up, so each imports its heavy libraries inside its function.
+"""
+
+import importlib
+import os
+import pkgutil
+import signal
+import sys
+from importlib.metadata import entry_points
+from typing import NoReturn
+
+import typer
+
+from tinypmu.errors import UserError
+
+_INTERRUPTED = 128 + signal.SIGINT
+
+
+def _build_app() -> typer.Typer:
+    app = typer.Typer(
+        help="A phasor measurement unit for a few dollars, and the tools around it.",
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    plugins = [entry.load() for entry in entry_points(group="tinypmu.commands")]
+    for package in [sys.modules[__name__], *plugins]:
+        for module in pkgutil.iter_modules(package.__path__):
+            if not module.name.startswith("_"):
+                app.command()(
+                    getattr(importlib.import_module(f"{package.__name__}.{module.name}"), module.name)
+                )
+    return app
+
+
+def _fail(message: str, exit_code: int = 1) -> NoReturn:
+    print("tinypmu:", " ".join(message.splitlines()), file=sys.stderr)
+    sys.exit(exit_code)
+
+
+def main() -> None:
+    # A service manager's stop request unwinds like Ctrl-C, so output files are closed whole.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        sys.exit(_build_app()(sys.argv[1:] or ["--help"], prog_name="tinypmu", standalone_mode=False))
+    except UserError as error:
+        _fail(str(error))
+    except (KeyboardInterrupt, typer.Abort):
+        sys.exit(_INTERRUPTED)
+    except BrokenPipeError:
+        # The reader (`head`, say) has what it wanted; keep the exit-time flush quiet.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except Exception as error:
+        # Typer's usage errors have no public base class across its versions.
+        if not hasattr(error, "format_message"):
+            raise
+        _fail(f"{error.format_message().rstrip('.')}; see --help", exit_code=2)

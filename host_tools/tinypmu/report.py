@@ -1,0 +1,45 @@
+"""What a PMU says about one instant, whether it came from a port, a capture or a file."""
+
+from dataclasses import dataclass, field
+
+from tinypmu_edge import status
+
+
+@dataclass(slots=True)
+class Report:
+    time_s: float
+    """Unix seconds."""
+    pmu: int
+    """The C37.118 ID code."""
+    phasors: dict[str, complex]
+    """RMS volts or amperes, by channel name."""
+    freq_hz: float
+    rocof_hz_s: float
+    stat: int
+    analogs: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def valid(self) -> bool:
+        return not self.stat & status.DATA_ERROR
+
+    @property
+    def synchronised(self) -> bool:
+        return not self.stat & status.SYNC_LOST
+
+    @property
+    def time_uncertainty_us(self) -> float | None:
+        """The PMU's own bound (three sigma) on its time error: None if it states none, inf if unknown."""
+        if status.TIME_UNCERTAINTY_US in self.analogs:
+            return self.analogs[status.TIME_UNCERTAINTY_US]
+        code = self.stat >> status.TIME_ERROR_SHIFT & 7
+        if code == 0:
+            return None
+        return float("inf") if code == status.TIME_ERROR_UNKNOWN else 10.0 ** (code - 2)
+
+
+@dataclass(slots=True)
+class Snapshot:
+    """The reports of several PMUs for one instant, by ID code. A late or silent PMU is absent."""
+
+    time_s: float
+    reports: dict[int, Report]

@@ -1,0 +1,1 @@
+"""Simulated signals, converters, clocks and boards, and the experiments built on them."""

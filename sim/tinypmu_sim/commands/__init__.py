@@ -1,0 +1,1 @@
+"""The simulator's commands, which `tinypmu` finds through the `tinypmu.commands` entry point."""

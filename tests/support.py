@@ -1,0 +1,43 @@
+"""Helpers that tests in every folder share."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+TINYPMU = [sys.executable, "-m", "tinypmu"]
+
+
+def tinypmu(*arguments, timeout=120, **options):
+    """Run the command as a user would."""
+    command = [*TINYPMU, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+
+
+def assert_one_line_error(result, *words):
+    assert result.returncode != 0
+    assert len(result.stderr.splitlines()) == 1, result.stderr
+    for word in words:
+        assert word in result.stderr
+
+
+def real_data(relative_path):
+    """A file of other people's public data, which the project does not ship."""
+    path = Path(os.environ.get("TINYPMU_DATA", ROOT.parent / "shared" / "data")) / relative_path
+    if not path.exists():
+        pytest.skip(f"{relative_path} is absent; set TINYPMU_DATA to the folder of real data")
+    return path
+
+
+def missing_tool(name):
+    """Skip, except under .ci/run, which installs every tool."""
+    (pytest.fail if os.environ.get("TINYPMU_REQUIRE_TOOLS") else pytest.skip)(f"{name} is not installed")
+
+
+def tool(name):
+    """The path of an outside program that the test needs."""
+    return shutil.which(name, path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin") or missing_tool(name)
