@@ -1,0 +1,105 @@
+"""The network model, in per unit.
+
+A balanced grid has one entry per bus. A three-phase feeder has one per node, named like 632.1, and one
+branch per conductor; its rows of `y_from` and `y_to` hold the coupling to the other phases.
+Voltages are on the line-to-neutral base and a node's power on a third of `base_mva`, so the same
+formulas serve both.
+"""
+
+import warnings
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from tinypmu.errors import UserError
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    name: str
+    buses: tuple[str, ...]
+    ybus: sparse.csr_array
+    """Currents injected into the network = ybus @ voltages."""
+    from_bus: np.ndarray
+    to_bus: np.ndarray
+    """The positions in `buses` of the ends of each branch in service."""
+    y_from: sparse.csr_array
+    y_to: sparse.csr_array
+    """Currents into each branch at that end = y @ voltages."""
+    base_mva: float
+    base_kv: np.ndarray
+    """Line to line; NaN where the grid's file gives none."""
+    load_pu: np.ndarray
+    generation_pu: np.ndarray
+    """Complex power at each bus."""
+    slack: np.ndarray
+    """Positions of the buses whose voltage the power flow holds."""
+    pv: np.ndarray
+    """Positions of the buses whose magnitude it holds."""
+    start_pu: np.ndarray
+    """Complex voltages: the set points at those buses, a first guess elsewhere."""
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        # OpenDSS ignores case; an exact match wins for the formats that do not.
+        folded = {bus.lower(): position for position, bus in enumerate(self.buses)}
+        return folded | {bus: position for position, bus in enumerate(self.buses)}
+
+    def find(self, bus: str | int) -> int | None:
+        """The position of a bus in every array, by the grid file's own number or name."""
+        return self._positions.get(str(bus), self._positions.get(str(bus).lower()))
+
+    def index(self, bus: str | int) -> int:
+        """As `find`, for a bus that must exist."""
+        position = self.find(bus)
+        if position is None:
+            if self.find(f"{bus}.1") is not None:
+                raise UserError(f"bus {bus} of {self.name} has phases; name them, as in {bus}.1")
+            some = ", ".join(self.buses if len(self.buses) < 7 else [*self.buses[:4], "...", self.buses[-1]])
+            raise UserError(f"{self.name} has no bus {bus}; its buses are {some}")
+        return position
+
+    @cached_property
+    def y_ends(self) -> sparse.csr_array:
+        """`y_from` above `y_to`: one row for each end of each branch."""
+        return sparse.csr_array(sparse.vstack([self.y_from, self.y_to]))
+
+    @cached_property
+    def ends(self) -> list[dict[int, list[int]]]:
+        """`ends[near][far]`: the rows of `y_ends` for the current from near to far, one per circuit."""
+        ends: list[dict[int, list[int]]] = [defaultdict(list) for _ in self.buses]
+        for branch, (start, end) in enumerate(zip(self.from_bus.tolist(), self.to_bus.tolist(), strict=True)):
+            ends[start][end].append(branch)
+            ends[end][start].append(branch + len(self.from_bus))
+        return [dict(neighbours) for neighbours in ends]
+
+    @property
+    def injection_pu(self) -> np.ndarray:
+        return self.generation_pu - self.load_pu
+
+    def power_flow(
+        self, injection_pu: np.ndarray | None = None, start_pu: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Complex bus voltages for the given injections (loads negative), by default the grid's own."""
+        from pypower.newtonpf import newtonpf
+        from pypower.ppoption import ppoption
+
+        injection_pu = self.injection_pu if injection_pu is None else injection_pu
+        start = np.array(self.start_pu if start_pu is None else start_pu, complex)
+        start[self.slack] = self.start_pu[self.slack]
+        start[self.pv] *= abs(self.start_pu[self.pv]) / abs(start[self.pv])
+        held = np.concatenate([self.slack, self.pv])
+        pq = np.setdiff1d(np.flatnonzero(self.ybus.diagonal()), held)
+        # Rounding leaves a mismatch in proportion to the largest admittance.
+        tolerance_pu = max(1e-10, 1e-14 * abs(self.ybus).max())
+        options = ppoption(VERBOSE=0, PF_TOL=tolerance_pu, PF_MAX_IT=30)
+        with warnings.catch_warnings(action="ignore"):
+            voltage_pu, converged, _ = newtonpf(
+                sparse.csr_matrix(self.ybus), injection_pu, start, self.slack, self.pv, pq, options
+            )
+        if not converged:
+            raise UserError(f"the power flow of {self.name} does not converge; check its loads and units")
+        return voltage_pu

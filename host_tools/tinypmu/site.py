@@ -1,0 +1,232 @@
+"""The site file: which grid, which PMUs, and what each of their channels measures."""
+
+import difflib
+import math
+import re
+import tomllib
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from tinypmu.errors import UserError
+
+__all__ = ["Channel", "Pmu", "Site", "load_site"]
+
+METHODS = ("joint", "wls", "am", "pkf", "sase", "dkf", "hybrid")
+DEFAULT_SIGMA_PU = 0.001
+
+_SITE_KEYS = ("grid", "nominal_hz", "units", "base_kv", "forecast", "scada", "pmu", *METHODS)
+_PMU_KEYS = ("id", "source", "bus", "voltage", "currents", "injection", "sigma_pu", "base_kv")
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One phasor of a PMU. On a three-phase grid its buses are nodes such as 632.1."""
+
+    name: str
+    kind: Literal["voltage", "current", "injection"]
+    bus: str
+    far_bus: str | None = None
+    """The other end of a current's branch; the current is positive towards it."""
+    circuit: int | None = None
+    """Which of several parallel branches, from 1 in the grid file's order."""
+
+
+@dataclass(frozen=True)
+class Pmu:
+    id: int
+    bus: str | None = None
+    channels: tuple[Channel, ...] = ()
+    sigma_pu: float = DEFAULT_SIGMA_PU
+    source: str | None = None
+    base_kv: float | None = None
+    """Line to line; replaces the grid's own at this PMU."""
+
+
+@dataclass(frozen=True)
+class Site:
+    pmus: tuple[Pmu, ...]
+    grid: str | None = None
+    """A built-in name, or a path that is already resolved against the site file."""
+    nominal_hz: float = 60.0
+    units: str = "si"
+    base_kv: float | None = None
+    """For the buses to which the grid gives none."""
+    forecast: Path | None = None
+    scada: Path | None = None
+    options: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """Each method's own table, such as [joint]."""
+    path: Path = Path("site.toml")
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """The remedy for a name that is not among the choices."""
+    choices = list(choices)
+    close = difflib.get_close_matches(word.lower(), choices, n=1)
+    return f"did you mean {close[0]}?" if close else f"choose from {', '.join(choices) or 'none'}"
+
+
+class _Table:
+    """A TOML table whose faults are reported with their place."""
+
+    def __init__(self, values: dict[str, Any], place: str, keys: Iterable[str]) -> None:
+        self.values, self.place = values, place
+        for key in values:
+            if key in keys:
+                continue
+            if key in _SITE_KEYS:
+                raise self.fault(f"{key} belongs to the whole site; move it above the first [[pmu]]")
+            if key in _PMU_KEYS and keys is _SITE_KEYS:
+                raise self.fault(f"{key} belongs to a PMU; put it under a [[pmu]] line")
+            raise self.fault(f"unknown key {key!r}; {did_you_mean(key, keys)}")
+
+    def fault(self, message: str) -> UserError:
+        return UserError(f"{self.place}: {message}")
+
+    def text(self, key: str) -> str | None:
+        value = self.values.get(key)
+        if value is not None and not (isinstance(value, str) and value.strip()):
+            raise self.fault(f"{key} is {value!r}; give it a name in quotes")
+        return value
+
+    def positive(self, key: str) -> float | None:
+        value = self.values.get(key)
+        if value is None:
+            return None
+        if type(value) not in (int, float) or not 0 < value < math.inf:
+            raise self.fault(f"{key} is {value!r}; give a number above zero, without quotes")
+        return float(value)
+
+    def whole(self, what: str, value: Any, lowest: int, highest: int) -> int:
+        if type(value) is not int or not lowest <= value <= highest:
+            raise self.fault(f"{what} is {value!r}; give a whole number from {lowest} to {highest}")
+        return value
+
+    def bus(self, what: str, value: Any) -> str:
+        if type(value) not in (int, float, str) or not str(value).strip():
+            raise self.fault(f"{what} is {value!r}; give the grid's number or name for the bus")
+        return str(value).strip().removesuffix(".0") if type(value) is float else str(value).strip()
+
+
+def load_site(path: str | Path) -> Site:
+    """Read and check a site file. `grid` and `bus` may be absent: only the estimator needs them."""
+    path = Path(path)
+    table = _Table(_parse(path), str(path), _SITE_KEYS)
+
+    entries = table.values.get("pmu")
+    if not (entries and isinstance(entries, list) and all(isinstance(entry, dict) for entry in entries)):
+        raise table.fault("no PMU is listed; start each with a [[pmu]] line, in double brackets")
+    pmus = tuple(_pmu(entry, path, number) for number, entry in enumerate(entries, 1))
+    if (twice := _repeated(pmu.id for pmu in pmus)) is not None:
+        raise table.fault(f"two PMUs have id {twice}; give each its own ID code")
+
+    nominal_hz = table.positive("nominal_hz") or 60.0
+    if nominal_hz not in (50, 60):
+        raise table.fault(f"nominal_hz is {nominal_hz:g}; give 50 or 60")
+    units = (table.text("units") or "si").lower()
+    if units not in ("si", "pu"):
+        raise table.fault(f'units is {units!r}; give "si" (volts and amperes) or "pu"')
+    options = {method: table.values[method] for method in METHODS if method in table.values}
+    for method, settings in options.items():
+        if not isinstance(settings, dict):
+            raise table.fault(f"{method} must be a table; write [{method}] above its settings")
+
+    def beside(key: str) -> Path | None:
+        name = table.text(key)
+        return None if name is None else path.parent / Path(name).expanduser()
+
+    grid = table.text("grid")
+    return Site(
+        pmus=pmus,
+        grid=str(beside("grid")) if grid and Path(grid).suffix else grid,
+        nominal_hz=nominal_hz,
+        units=units,
+        base_kv=table.positive("base_kv"),
+        forecast=beside("forecast"),
+        scada=beside("scada"),
+        options=options,
+        path=path,
+    )
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise UserError(f"cannot read the site file {path}: {error.strerror}; check the path") from error
+    try:
+        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        return tomllib.loads(re.sub(r"\r\n?", "\n", text))
+    except UnicodeDecodeError as error:
+        raise UserError(f"{path} is not UTF-8 text; save the site file as UTF-8") from error
+    except tomllib.TOMLDecodeError as error:
+        remedy = "write a path with / or in single quotes" if "\\" in text else "correct that line"
+        raise UserError(f"{path} is not valid TOML: {error}; {remedy}") from error
+
+
+def _repeated(values: Iterable[Any]) -> Any:
+    seen = set()
+    for value in values:
+        if value in seen:
+            return value
+        seen.add(value)
+    return None
+
+
+def _pmu(values: dict[str, Any], path: Path, number: int) -> Pmu:
+    name = f"PMU {values['id']}" if type(values.get("id")) is int else f"[[pmu]] number {number}"
+    table = _Table(values, f"{path}: {name}", _PMU_KEYS)
+    if "id" not in values:
+        raise table.fault("id is missing; give the PMU's C37.118 ID code")
+    bus = table.bus("bus", values["bus"]) if "bus" in values else None
+    channels: list[Channel] = []
+    if bus is not None:
+        channels += _at_bus(table, "voltage", bus, values.get("voltage", "V1"))
+        channels += _currents(table, bus)
+        channels += _at_bus(table, "injection", bus, values.get("injection", {}))
+    if (twice := _repeated(channel.name for channel in channels)) is not None:
+        raise table.fault(f"channel {twice} is used twice; name each channel once")
+    return Pmu(
+        id=table.whole("id", values["id"], 0, 65535),
+        bus=bus,
+        channels=tuple(channels),
+        sigma_pu=table.positive("sigma_pu") or DEFAULT_SIGMA_PU,
+        source=_source(table.text("source"), path),
+        base_kv=table.positive("base_kv"),
+    )
+
+
+def _source(source: str | None, path: Path) -> str | None:
+    """A file beside the site file is found from any folder; ports and addresses stay as they are."""
+    if source is None or "://" in source or not (path.parent / source).exists():
+        return source
+    return str(path.parent / source)
+
+
+def _at_bus(table: _Table, kind: Literal["voltage", "injection"], bus: str, value: Any) -> list[Channel]:
+    if isinstance(value, str) and value:
+        return [Channel(value, kind, bus)]
+    if isinstance(value, list) and len(value) == 3 and all(isinstance(name, str) for name in value):
+        return [Channel(name, kind, f"{bus}.{phase}") for phase, name in enumerate(value, 1)]
+    if isinstance(value, dict):
+        phases = {name: table.whole(f"the phase of {name}", phase, 1, 3) for name, phase in value.items()}
+        return [Channel(name, kind, f"{bus}.{phase}") for name, phase in phases.items()]
+    raise table.fault(
+        f"{kind} is {value!r}; give a channel's name in quotes, a list of three, or {{ channel = phase }}"
+    )
+
+
+def _currents(table: _Table, bus: str) -> list[Channel]:
+    currents = table.values.get("currents", {})
+    if not isinstance(currents, dict):
+        raise table.fault(f"currents is {currents!r}; write {{ I1 = 4 }}, with each branch's far bus")
+    channels = []
+    for name, far in currents.items():
+        circuit = None
+        if isinstance(far, dict):
+            branch = _Table(far, f"{table.place}: current {name}", ("to", "circuit"))
+            circuit = branch.whole("circuit", far["circuit"], 1, 99) if "circuit" in far else None
+            far = far.get("to")
+        channels.append(Channel(name, "current", bus, table.bus(f"the far bus of {name}", far), circuit))
+    return channels
