@@ -1,0 +1,1 @@
+"""Files of waveforms, pulses and phasors: COMTRADE and CSV, read as streams."""
