@@ -1,0 +1,238 @@
+"""Configuration frames CFG-1, CFG-2 and CFG-3: what a stream's data frames contain."""
+
+import math
+import struct
+from dataclasses import dataclass
+from enum import IntFlag
+from typing import Any
+
+from tinypmu.c37118.frames import (
+    DEFAULT_TIME_BASE,
+    MAX_FRAME_BYTES,
+    MIN_FRAME_BYTES,
+    FrameType,
+    encode_frame,
+    printable,
+)
+
+LAST_FRAGMENT = 0xFFFF
+PHUNIT_STEP = 1e-5
+_NAME_BYTES = 16
+_BITS_PER_WORD = 16
+_LOW_24_BITS = 0xFFFFFF
+_CFG3_CURRENT = 0x08
+_FRAME_TYPES = {1: FrameType.CFG1, 2: FrameType.CFG2, 3: FrameType.CFG3}
+
+
+class Format(IntFlag):
+    """The FORMAT word. Without a flag, values are rectangular 16-bit integers."""
+
+    POLAR = 1
+    FLOAT_PHASORS = 2
+    FLOAT_ANALOGS = 4
+    FLOAT_FREQUENCY = 8
+    FLOAT = FLOAT_PHASORS | FLOAT_ANALOGS | FLOAT_FREQUENCY
+
+
+@dataclass(frozen=True, slots=True)
+class PhasorChannel:
+    name: str
+    is_current: bool = False
+    scale: float = 1.0
+    """Volts or amperes per transmitted unit. Only CFG-3 can scale floats."""
+    angle_offset_rad: float = 0.0
+    """Subtracted from the transmitted angle. CFG-3 only."""
+    component: int = 1
+    """0, 1, 2 for zero, positive, negative sequence; 4, 5, 6 for phase A, B, C. CFG-3 only."""
+
+
+@dataclass(frozen=True, slots=True)
+class AnalogChannel:
+    name: str
+    unit_word: int = 1
+    """ANUNIT as sent. The standard leaves its scale to the user, so it is not applied."""
+    scale: float = 1.0
+    offset: float = 0.0
+    """The value is scale * transmitted + offset. CFG-3 only."""
+
+
+@dataclass(frozen=True, slots=True)
+class DigitalWord:
+    names: tuple[str, ...] = ("",) * _BITS_PER_WORD
+    normal_mask: int = 0
+    valid_mask: int = 0xFFFF
+
+
+@dataclass(frozen=True, slots=True)
+class PmuConfiguration:
+    pmu: int
+    station: str
+    phasors: tuple[PhasorChannel, ...]
+    analogs: tuple[AnalogChannel, ...] = ()
+    digitals: tuple[DigitalWord, ...] = ()
+    nominal_hz: int = 60
+    format: int = Format.FLOAT
+    change_count: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Configuration:
+    stream_id: int
+    pmus: tuple[PmuConfiguration, ...]
+    rate_hz: float
+    time_base: int = DEFAULT_TIME_BASE
+
+
+@dataclass(slots=True)
+class ConfigurationFrame:
+    stream_id: int
+    raw: bytes
+    """All its fragments, if a CFG-3 came in several."""
+    configuration: Configuration
+    kind: int
+    """1, 2 or 3, as in CFG-2."""
+
+
+class _Fields:
+    """Reads a body from front to back; raises struct.error at its end."""
+
+    def __init__(self, body: bytes, kind: int) -> None:
+        self._body = body
+        self.position = 0
+        self.is_cfg3 = kind == 3
+
+    def take(self, layout: str) -> tuple[Any, ...]:
+        values = struct.unpack_from(">" + layout, self._body, self.position)
+        self.position += struct.calcsize(">" + layout)
+        return values
+
+    def names(self, count: int) -> list[str]:
+        return [self._name() for _ in range(count)]
+
+    def _name(self) -> str:
+        length = self.take("B")[0] if self.is_cfg3 else _NAME_BYTES
+        return printable(self.take(f"{length}s")[0])
+
+
+def parse_configuration(stream_id: int, kind: int, body: bytes) -> Configuration:
+    """`body` runs from TIME_BASE to DATA_RATE. Raises ValueError if it contradicts itself."""
+    fields = _Fields(body, kind)
+    try:
+        time_base, pmu_count = fields.take("IH")
+        pmus = tuple(_parse_pmu(fields) for _ in range(pmu_count))
+        (rate,) = fields.take("h")
+    except struct.error:
+        raise ValueError("it is shorter than its channel counts require") from None
+    if fields.position != len(body):
+        raise ValueError("it is longer than its channel counts allow")
+    if not time_base & _LOW_24_BITS:
+        raise ValueError("its TIME_BASE is zero")
+    return Configuration(stream_id, pmus, rate if rate >= 0 else -1 / rate, time_base & _LOW_24_BITS)
+
+
+def _parse_pmu(fields: _Fields) -> PmuConfiguration:
+    (station,) = fields.names(1)
+    pmu, data_format, phasor_count, analog_count, word_count = fields.take(
+        "H16x4H" if fields.is_cfg3 else "5H"
+    )
+    phasor_names = _distinct(fields.names(phasor_count), "PHASOR")
+    analog_names = _distinct(fields.names(analog_count), "ANALOG")
+    bit_names = [tuple(fields.names(_BITS_PER_WORD)) for _ in range(word_count)]
+    phasors = tuple(_parse_phasor(fields, name, data_format) for name in phasor_names)
+    analogs = tuple(
+        AnalogChannel(name, 1, *fields.take("ff"))
+        if fields.is_cfg3
+        else AnalogChannel(name, *fields.take("I"))
+        for name in analog_names
+    )
+    digitals = tuple(DigitalWord(names, *fields.take("HH")) for names in bit_names)
+    # CFG-3 puts the position, class, window and group delay first.
+    is_50_hz, change_count = fields.take("21xHH" if fields.is_cfg3 else "HH")
+    nominal_hz = 50 if is_50_hz & 1 else 60
+    return PmuConfiguration(
+        pmu, station, phasors, analogs, digitals, nominal_hz, data_format & 15, change_count
+    )
+
+
+def _parse_phasor(fields: _Fields, name: str, data_format: int) -> PhasorChannel:
+    if fields.is_cfg3:
+        kind, scale, offset_rad = fields.take("2xBxff")
+        if not math.isfinite(scale + offset_rad):
+            raise ValueError(f"the scale of {name} is not a number")
+        if data_format & Format.FLOAT_PHASORS and not scale:
+            scale = 1.0  # left unset, as CFG-2 allows for floats
+        return PhasorChannel(name, bool(kind & _CFG3_CURRENT), scale, offset_rad, kind & 7)
+    (unit,) = fields.take("I")
+    scale = 1.0 if data_format & Format.FLOAT_PHASORS else (unit & _LOW_24_BITS) * PHUNIT_STEP
+    return PhasorChannel(name, unit >> 24 == 1, scale)
+
+
+def _distinct(names: list[str], blank: str) -> list[str]:
+    """Reports hold channels by name, so a blank or repeated name gets its position appended."""
+    distinct: dict[str, None] = {}
+    for position, name in enumerate(names, 1):
+        name = name or f"{blank}{position}"
+        while name in distinct:
+            name = f"{name}#{position}"
+        distinct[name] = None
+    return list(distinct)
+
+
+def encode_configuration(configuration: Configuration, kind: int = 2, time_s: float = 0.0) -> bytes:
+    """A CFG-1, CFG-2 or CFG-3 frame. A long CFG-3 is fragmented; the others raise ValueError."""
+    rate_hz = configuration.rate_hz
+    body = struct.pack(">IH", configuration.time_base, len(configuration.pmus))
+    body += b"".join(encode_pmu(pmu, kind) for pmu in configuration.pmus)
+    body += struct.pack(">h", -round(1 / rate_hz) if 0 < rate_hz < 1 else round(rate_hz))
+    bodies = _fragments(body) if kind == 3 else [body]
+    return b"".join(
+        encode_frame(_FRAME_TYPES[kind], configuration.stream_id, part, time_s, configuration.time_base)
+        for part in bodies
+    )
+
+
+def _fragments(body: bytes) -> list[bytes]:
+    room = MAX_FRAME_BYTES - MIN_FRAME_BYTES - 2
+    parts = [body[start : start + room] for start in range(0, len(body), room)]
+    indices = [*range(1, len(parts)), LAST_FRAGMENT] if len(parts) > 1 else [0]
+    return [index.to_bytes(2) + part for index, part in zip(indices, parts, strict=True)]
+
+
+def encode_pmu(pmu: PmuConfiguration, kind: int) -> bytes:
+    counts = (pmu.format, len(pmu.phasors), len(pmu.analogs), len(pmu.digitals))
+    names = [channel.name for channel in pmu.phasors] + [channel.name for channel in pmu.analogs]
+    names += [name for word in pmu.digitals for name in word.names]
+    parts = [
+        _encode_name(pmu.station, kind),
+        struct.pack(">H16x4H" if kind == 3 else ">5H", pmu.pmu, *counts),
+    ]
+    parts += [_encode_name(name, kind) for name in names]
+    parts += [_encode_phasor(channel, pmu.format, kind) for channel in pmu.phasors]
+    parts += [
+        struct.pack(">ff", channel.scale, channel.offset) if kind == 3 else channel.unit_word.to_bytes(4)
+        for channel in pmu.analogs
+    ]
+    parts += [struct.pack(">HH", word.normal_mask, word.valid_mask) for word in pmu.digitals]
+    if kind == 3:
+        # Infinity means an unknown position. The class has no such value.
+        parts.append(struct.pack(">fffcii", math.inf, math.inf, math.inf, b"P", 0, 0))
+    parts.append(struct.pack(">HH", pmu.nominal_hz == 50, pmu.change_count & 0xFFFF))
+    return b"".join(parts)
+
+
+def _encode_name(name: str, kind: int) -> bytes:
+    if kind != 3:
+        return name.encode("ascii", "replace")[:_NAME_BYTES].ljust(_NAME_BYTES)
+    text = name.encode()[:255].decode(errors="ignore").encode()
+    return bytes([len(text)]) + text
+
+
+def _encode_phasor(channel: PhasorChannel, data_format: int, kind: int) -> bytes:
+    if kind == 3:
+        phasor_type = channel.is_current * _CFG3_CURRENT | channel.component
+        return struct.pack(">2xBxff", phasor_type, channel.scale, channel.angle_offset_rad)
+    steps = round(channel.scale / PHUNIT_STEP)
+    scales_floats = data_format & Format.FLOAT_PHASORS and channel.scale != 1
+    if scales_floats or channel.angle_offset_rad or not 0 <= steps <= _LOW_24_BITS:
+        raise ValueError(f"only CFG-3 can state the scale and angle offset of {channel.name}")
+    return (channel.is_current << 24 | steps).to_bytes(4)

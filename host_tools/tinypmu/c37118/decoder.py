@@ -1,0 +1,116 @@
+"""Bytes in, events out. The decoder owns no port and no clock."""
+
+from dataclasses import dataclass
+
+from tinypmu.c37118.configuration import LAST_FRAGMENT, ConfigurationFrame, parse_configuration
+from tinypmu.c37118.data import DataFrame, DataReader
+from tinypmu.c37118.frames import (
+    CHECKSUM_BYTES,
+    HEAD,
+    CommandFrame,
+    Discarded,
+    FrameType,
+    HeaderFrame,
+    UnreadFrame,
+    printable,
+)
+from tinypmu.c37118.splitter import Splitter
+
+Event = DataFrame | ConfigurationFrame | HeaderFrame | CommandFrame | UnreadFrame | Discarded
+
+_MAX_CONFIGURATION_BYTES = 2 << 20  # of all streams together; the oldest is forgotten first
+_KINDS = {FrameType.CFG1: 1, FrameType.CFG2: 2, FrameType.CFG3: 3}
+
+
+@dataclass(slots=True)
+class _Stream:
+    frame: ConfigurationFrame
+    body: bytes
+    reader: DataReader
+
+
+class Decoder:
+    """Decodes one direction of one link, which may carry several streams with their own ID codes."""
+
+    def __init__(self) -> None:
+        self._splitter = Splitter()
+        self._streams: dict[int, _Stream] = {}
+        self._configuration_bytes = 0
+        self._fragments: list[bytes] = []
+
+    def feed(self, chunk: bytes) -> list[Event]:
+        """Return what `chunk` completes, wherever the stream was cut."""
+        return self._interpret(self._splitter.feed(chunk))
+
+    def finish(self) -> list[Event]:
+        """The input has ended or has a hole: give up the partial frame. Configurations are kept."""
+        return self._interpret(self._splitter.feed(b"", final=True))
+
+    def reread(self, frame: bytes) -> list[Event]:
+        """Decode the `raw` of an earlier event again, by the configuration that holds now."""
+        return self._interpret([frame])
+
+    def _interpret(self, pieces: list[bytes | Discarded]) -> list[Event]:
+        events: list[Event] = []
+        for piece in pieces:
+            if isinstance(piece, Discarded):
+                events.append(piece)
+                continue
+            stream_id = piece[4] << 8 | piece[5]
+            if piece[1] >> 4:
+                events += self._read_other(stream_id, piece)
+            elif (stream := self._streams.get(stream_id)) is None:
+                events.append(UnreadFrame(stream_id, piece, "data without a configuration"))
+            elif len(piece) != stream.reader.frame_bytes:
+                events.append(UnreadFrame(stream_id, piece, "data that does not fit its configuration"))
+            else:
+                events.append(stream.reader.read(piece))
+        return events
+
+    def _read_other(self, stream_id: int, frame: bytes) -> list[Event]:
+        frame_type, body = FrameType(frame[1] >> 4), frame[HEAD.size : -CHECKSUM_BYTES]
+        if frame_type == FrameType.HEADER:
+            return [HeaderFrame(stream_id, frame, printable(body))]
+        if len(body) < 2:
+            return [UnreadFrame(stream_id, frame, "a frame without a body")]
+        if frame_type == FrameType.COMMAND:
+            return [CommandFrame(stream_id, frame, int.from_bytes(body[:2]))]
+        if frame_type == FrameType.CFG3:
+            return self._read_fragment(stream_id, frame, int.from_bytes(body[:2]))
+        return [self._configure(stream_id, frame, _KINDS[frame_type], body)]
+
+    def _read_fragment(self, stream_id: int, frame: bytes, index: int) -> list[Event]:
+        earlier, self._fragments = self._fragments if index > 1 else [], []
+        if index > 1:
+            follows = earlier and earlier[0][4:6] == frame[4:6] and index in (len(earlier) + 1, LAST_FRAGMENT)
+            if not follows or sum(map(len, earlier)) > _MAX_CONFIGURATION_BYTES // 2:
+                return [UnreadFrame(stream_id, frame, "a CFG-3 fragment out of sequence")]
+        fragments = [*earlier, frame]
+        if index not in (0, LAST_FRAGMENT):
+            self._fragments = fragments
+            return []
+        body = b"".join(fragment[HEAD.size + 2 : -CHECKSUM_BYTES] for fragment in fragments)
+        return [self._configure(stream_id, b"".join(fragments), 3, body)]
+
+    def _configure(self, stream_id: int, raw: bytes, kind: int, body: bytes) -> Event:
+        known = self._streams.get(stream_id)
+        if known and known.frame.kind == kind and known.body == body:
+            return ConfigurationFrame(stream_id, raw, known.frame.configuration, kind)
+        # CFG-1 lists what a device could send; it stands in only until CFG-2 or CFG-3 arrives.
+        applies = kind != 1 or known is None or known.frame.kind == 1
+        if applies:
+            self._forget(stream_id)
+        try:
+            frame = ConfigurationFrame(stream_id, raw, parse_configuration(stream_id, kind, body), kind)
+        except ValueError as error:
+            return UnreadFrame(stream_id, raw, f"a faulty CFG-{kind}: {error}")
+        if applies:
+            self._streams[stream_id] = _Stream(frame, body, DataReader(frame.configuration))
+            self._configuration_bytes += len(raw)
+            while self._configuration_bytes > _MAX_CONFIGURATION_BYTES:
+                self._forget(next(iter(self._streams)))
+        return frame
+
+    def _forget(self, stream_id: int) -> None:
+        if stream := self._streams.pop(stream_id, None):
+            self._configuration_bytes -= len(stream.frame.raw)
