@@ -41,6 +41,13 @@ class Grid:
     """Positions of the buses whose magnitude it holds."""
     start_pu: np.ndarray
     """Complex voltages: the set points at those buses, a first guess elsewhere."""
+    has_phases: bool = False
+    """Whether the entries are the nodes of a three-phase feeder."""
+
+    @property
+    def base_va(self) -> float:
+        """One per unit of an entry's power: of one phase at a node, of all three at a balanced bus."""
+        return self.base_mva * 1e6 / (3 if self.has_phases else 1)
 
     @cached_property
     def _positions(self) -> dict[str, int]:
