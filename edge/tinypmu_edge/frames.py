@@ -1,0 +1,96 @@
+"""The C37.118.2 frames that this PMU sends. Each is built once, then stamped and sealed in place."""
+
+from struct import pack
+
+from . import status
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from .hardware import Kernels
+    from .settings import Settings
+    from .timekeeper import Second
+
+TIME_BASE = 1_000_000
+BODY_AT = 14
+
+_DATA, _HEADER, _CFG1, _CFG2, _CFG3 = 0x01, 0x11, 0x21, 0x31, 0x52
+_FLOAT_RECTANGULAR = 0b1110
+_UNKNOWN_POSITION = b"\x7f\x80\x00\x00" * 3  # infinity for latitude, longitude and elevation
+
+
+def _frame(kind: int, settings: "Settings", body: bytes) -> bytearray:
+    return bytearray(
+        pack(">BBHH", 0xAA, kind, BODY_AT + len(body) + 2, settings.id_code) + bytes(8) + body + bytes(2)
+    )
+
+
+def put_half(frame: bytearray, at: int, value: int) -> None:
+    frame[at], frame[at + 1] = value >> 8, value & 0xFF
+
+
+def seal(kernels: "Kernels", frame: bytearray, second: "Second", quality: int, fraction: int) -> None:
+    put_half(frame, 6, second.high)
+    put_half(frame, 8, second.low)
+    put_half(frame, 10, quality << 8 | fraction >> 16)
+    put_half(frame, 12, fraction & 0xFFFF)
+    end = len(frame) - 2
+    put_half(frame, end, kernels.crc(frame, end))
+
+
+def phasor_names(groups: int) -> list[str]:
+    """V1, VA, VB, VC, I1, IA, IB, IC, I1_2, IA_2, ..."""
+    return [
+        ("I" if group else "V") + phase + ("_%d" % group if group > 1 else "")
+        for group in range(groups)
+        for phase in "1ABC"
+    ]
+
+
+def data(settings: "Settings") -> bytearray:
+    return _frame(_DATA, settings, bytes(2 + 32 * settings.groups + 8 + 4 * len(status.ANALOGS)))
+
+
+def header(settings: "Settings") -> bytearray:
+    text = "tinypmu %s, class %s, %d samples/s" % (settings.name, settings.pmu_class, settings.sample_rate_hz)
+    return _frame(_HEADER, settings, text.encode())
+
+
+def _counts(settings: "Settings") -> bytes:
+    return pack(">HHHH", _FLOAT_RECTANGULAR, 4 * settings.groups, len(status.ANALOGS), 0)
+
+
+def _rates(settings: "Settings") -> bytes:
+    return pack(">HHh", int(settings.nominal_hz == 50), 0, settings.report_rate)
+
+
+def _padded(name: str) -> bytes:
+    return (name + " " * (16 - len(name))).encode()
+
+
+def _counted(name: str) -> bytes:
+    return bytes([len(name)]) + name.encode()
+
+
+def configuration(settings: "Settings", capability: bool = False) -> bytearray:
+    """CFG-2, or CFG-1, which says the same because nothing can be changed over the link."""
+    names = phasor_names(settings.groups)
+    body = (
+        pack(">IH", TIME_BASE, 1) + _padded(settings.name) + pack(">H", settings.id_code) + _counts(settings)
+    )
+    body += b"".join(_padded(name) for name in names + list(status.ANALOGS))
+    body += b"".join(pack(">BBH", int(name[0] == "I"), 0, 1) for name in names)
+    body += pack(">I", 1) * len(status.ANALOGS)
+    return _frame(_CFG1 if capability else _CFG2, settings, body + _rates(settings))
+
+
+def configuration3(settings: "Settings", delay_ticks: int) -> bytearray:
+    """The window is all that a report's frequency depends on; the group delay is half of it."""
+    names = phasor_names(settings.groups)
+    body = pack(">HIH", 0, TIME_BASE, 1) + _counted(settings.name) + pack(">H", settings.id_code) + bytes(16)
+    body += _counts(settings) + b"".join(_counted(name) for name in names + list(status.ANALOGS))
+    for index, name in enumerate(names):
+        component = (1, 4, 5, 6)[index % 4] | (8 if name[0] == "I" else 0)
+        body += pack(">HBBff", 0, component, 0, 1.0, 0.0)
+    body += pack(">ff", 1.0, 0.0) * len(status.ANALOGS) + _UNKNOWN_POSITION + settings.pmu_class.encode()
+    delay_us = (delay_ticks * 1_000_000 + settings.nominal_hz) // settings.ticks_per_second
+    return _frame(_CFG3, settings, body + pack(">ii", 2 * delay_us, delay_us) + _rates(settings))

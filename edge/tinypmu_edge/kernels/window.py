@@ -1,0 +1,85 @@
+"""From a tick's sums to phasors.
+
+Each tick completes a "hat": the demodulated signal under a one-cycle triangle. Hats are the signal
+decimated to twice the nominal frequency; the reporting window is a weighted sum of them.
+"""
+
+from .clock import Tick
+from .language import Record, Row, kernel, select
+from .maths import Complex, at_least, clamp, number_or_zero, positive_sequence
+from .track import Group, phases_of
+
+STARVED_SHARE = 0.1  # a phase that brings less than this in a tick is in a gap
+
+
+class Hat(Row):
+    a: Complex  # RMS, before calibration
+    b: Complex
+    c: Complex
+    positive: Complex  # calibrated
+    missing: float
+
+
+class Tap(Row):
+    weight: float
+
+
+@kernel
+def close_tick(group: Group, tick: Tick, hat: Hat) -> int:
+    """Complete a hat and start the next tick. Return 1 if a phase has been missing for too long."""
+    weights, hats, missing, longest = tick.closing, [], 0.0, 0.0
+    for phase in phases_of(group):
+        rising = phase.total * weights.at_end - phase.total_of_totals * weights.per_sample
+        hats.append((phase.rising + phase.total - rising) * tick.hat_scale)
+        lost = 1 - phase.arrived / at_least(weights.samples, 1.0)
+        phase.starved_ticks = select(lost > 1 - STARVED_SHARE, phase.starved_ticks + lost, 0.0)
+        missing, longest = missing + lost * (1 / 3), at_least(phase.starved_ticks, longest)
+        phase.rising, phase.total, phase.total_of_totals, phase.arrived = rising, Complex(), Complex(), 0.0
+    hat.a, hat.b, hat.c = hats
+    hat.positive = positive_sequence(*[raw * phase.gain for raw, phase in zip(hats, phases_of(group))])
+    hat.missing = missing
+    group.carrier, group.carrier_step, group.turn = tick.carrier, tick.carrier_step, tick.turn
+    return select(longest > tick.starved_limit, 1, 0)  # type: ignore[return-value]
+
+
+@kernel
+def restart_waves(group: Group) -> None:
+    for phase in phases_of(group):
+        phase.wave = Complex()
+
+
+@kernel
+def weigh_phases(group: Group, hat: Hat, tap: Tap) -> None:
+    for phase, value in zip(phases_of(group), [hat.a, hat.b, hat.c]):
+        phase.smoothed += value * tap.weight
+    group.smoothed_missing += hat.missing * tap.weight
+
+
+class Correction(Record):
+    """Undoes what the window does to a signal that is off nominal frequency."""
+
+    slip: float  # radians per tick
+    re_scale: float
+    im_scale: float
+    missing: float  # the worst group's, gathered for the report
+
+
+class Phasors(Record):
+    positive: Complex
+    a: Complex
+    b: Complex
+    c: Complex
+
+
+@kernel
+def report_phasors(group: Group, correction: Correction, report: Phasors) -> None:
+    phasors = []
+    for phase in phases_of(group):
+        raw = Complex(phase.smoothed.re * correction.re_scale, phase.smoothed.im * correction.im_scale)
+        value = raw * phase.gain * Complex(1.0, -correction.slip * phase.delay_ticks)
+        phasors.append(Complex(number_or_zero(value.re), number_or_zero(value.im)))
+        phase.smoothed = Complex()
+    report.a, report.b, report.c = phasors
+    report.positive = positive_sequence(*phasors)
+    correction.missing = clamp(group.smoothed_missing, correction.missing, 1.0)
+    group.smoothed_missing = 0.0

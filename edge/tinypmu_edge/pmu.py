@@ -1,0 +1,144 @@
+"""The loop. Once built, it neither allocates nor waits."""
+
+from . import frames, status
+from .meter import Meter
+from .port import Inbox, Outbox
+from .records import record
+from .timekeeper import Second, Timekeeper
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from .hardware import Kernels, Link, Pulses, Samples
+    from .settings import Settings
+
+_STOP, _START, _SEND_HEADER, _SEND_CFG2 = 1, 2, 3, 5
+_ANNOUNCE_EVERY_S = 60  # so that a listener that cannot send commands learns the configuration
+
+
+class _Field:
+    """Floats that a kernel writes, bound for the data frame."""
+
+    def __init__(self, kernels: "Kernels", layout: str) -> None:
+        self.values = record(kernels, layout)
+        self.bytes = kernels.bytes_of(self.values)
+        self.size = len(self.bytes)
+
+
+class Pmu:
+    def __init__(
+        self,
+        settings: "Settings",
+        kernels: "Kernels",
+        samples: "Samples",
+        pulses: "Pulses | None",
+        link: "Link",
+        start: tuple[int, float] = (0, 0.0),
+    ) -> None:
+        self._settings, self._kernels, self._samples = settings, kernels, samples
+        self.meter = Meter(settings, kernels)
+        self.time = Timekeeper(settings, kernels, pulses, start)
+        self._ticks_per_report = settings.ticks_per_second // settings.report_rate
+        self._stamp = Second()
+        self._phasors, self._rates = _Field(kernels, "Phasors"), _Field(kernels, "Rates")
+        self._clock, self._losses = _Field(kernels, "ClockReport"), _Field(kernels, "Losses")
+
+        self._data = frames.data(settings)
+        self._replies = [  # in the order of their command codes
+            frames.header(settings),
+            frames.configuration(settings, capability=True),
+            frames.configuration(settings),
+            frames.configuration3(settings, self.meter.delay_ticks),
+        ]
+        self._owed = 0  # a bit for each reply that is waiting for room
+        self._outbox = Outbox(kernels, link, max(len(reply) for reply in self._replies) + 2 * len(self._data))
+        self._inbox = Inbox(kernels, link, settings.id_code)
+        self._reports_to_announcement = 0
+        self.streaming = settings.unsolicited
+        self.frames_dropped = 0
+        self.stat = status.DATA_INVALID | status.SYNC_LOST  # of the latest report
+
+        self._samples_left = self.time.open_tick(self.meter.tick)
+        self.meter.close_tick()  # an empty one, which hands the carrier to the groups
+        self.meter.distrust(int(self.time.starts_mid_tick))
+        self._ticks_to_first_report = self.meter.delay_ticks + 1  # none is stamped before the first sample
+
+    def step(self) -> int:
+        """Work through one block of samples and serve the link. Return the block's length."""
+        count, done = self._samples.read(), 0
+        while done < count:
+            if self._samples_left > 0:
+                taken = self.meter.track(self._samples.groups, done, min(count - done, self._samples_left))
+                done += taken
+                self._samples_left -= taken
+            if self._samples_left <= 0:
+                self._end_tick()
+        self._obey()
+        self._send()
+        return count
+
+    def _end_tick(self) -> None:
+        time, meter = self.time, self.meter
+        stepped = time.advance()
+        self._samples_left = time.open_tick(meter.tick)
+        meter.close_tick()
+        if stepped:
+            meter.distrust(1)
+        if self._ticks_to_first_report > 1:
+            self._ticks_to_first_report -= 1
+        elif (time.tick - meter.delay_ticks) % self._ticks_per_report == 0:
+            self._report(time.tick - meter.delay_ticks)
+
+    def _report(self, tick: int) -> None:
+        kernels, meter, frame = self._kernels, self.meter, self._data
+        valid = meter.report_rates(self._rates.values)
+        self.stat = self.time.report(self._clock.values) | (0 if valid else status.DATA_INVALID)
+        frames.put_half(frame, frames.BODY_AT, self.stat)
+        at = frames.BODY_AT + 2
+        for group in range(self._settings.groups):
+            meter.report_phasors(group, self._phasors.values)
+            at = self._put(self._phasors, at)
+        kernels.report_losses(meter.correction, self._losses.values, self.frames_dropped)
+        self._put(self._losses, self._put(self._clock, self._put(self._rates, at)))
+        if not self.streaming:
+            return
+
+        if self._settings.unsolicited and self._reports_to_announcement == 0:
+            self._owe(_SEND_CFG2)
+            self._send()
+        self._reports_to_announcement = (self._reports_to_announcement - 1) % (
+            _ANNOUNCE_EVERY_S * self._settings.report_rate
+        )
+        self._seal(frame, tick)
+        # A reply that is waiting goes first, or a slow link would never find room for it.
+        if self._owed or not self._outbox.offer(frame):
+            self.frames_dropped = (self.frames_dropped + 1) & 0xFFFFFF
+        self._send()
+
+    def _put(self, field: _Field, at: int) -> int:
+        return self._kernels.put_words(self._data, at, field.bytes, field.size)
+
+    def _seal(self, frame: bytearray, tick: int) -> None:
+        per_second = self._settings.ticks_per_second
+        self._stamp.set(self.time.second, tick // per_second)
+        fraction = (tick % per_second * frames.TIME_BASE + per_second // 2) // per_second
+        frames.seal(self._kernels, frame, self._stamp, self.time.quality, fraction)
+
+    def _obey(self) -> None:
+        self._inbox.receive()
+        while command := self._inbox.next_command():
+            if command in (_STOP, _START):
+                self.streaming = command == _START
+            elif command - _SEND_HEADER < len(self._replies):
+                self._owe(command)
+
+    def _owe(self, command: int) -> None:
+        self._owed |= 1 << command - _SEND_HEADER
+
+    def _send(self) -> None:
+        self._outbox.flush()
+        for index in range(len(self._replies) if self._owed else 0):
+            if self._owed >> index & 1 and self._outbox.has_room(self._replies[index]):
+                self._seal(self._replies[index], self.time.tick)
+                self._outbox.offer(self._replies[index])
+                self._owed ^= 1 << index
+                self._outbox.flush()

@@ -1,0 +1,65 @@
+"""The files that go on a board: the firmware's modules and its translated kernels."""
+
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import mpy_cross
+
+import tinypmu_edge
+from tinypmu.errors import UserError
+
+from .translate import translate
+
+KERNELS_MODULE = "tinypmu_edge/translated.py"
+_PACKAGE = Path(tinypmu_edge.__file__).parent
+_NEVER_SHIPPED = {"hardware.py", "matrix_form.py"}
+
+
+@dataclass(frozen=True)
+class Board:
+    target: str
+    """Of the translator."""
+    architecture: str
+    """Of mpy-cross."""
+
+
+BOARDS = {"pico2": Board("fpu", "armv7emsp")}
+
+
+def sources(target: str) -> dict[str, str]:
+    """Each module's text, by its path on the board."""
+    paths = [*_PACKAGE.glob("*.py"), *_PACKAGE.glob("boards/*.py")]
+    shipped = [path for path in sorted(paths) if path.name not in _NEVER_SHIPPED]
+    texts = {path.relative_to(_PACKAGE.parent).as_posix(): path.read_text("utf-8") for path in shipped}
+    return texts | {KERNELS_MODULE: translate(target)}
+
+
+def compile_module(path: str, source: str, architecture: str) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        text, binary = Path(folder, "module.py"), Path(folder, "module.mpy")
+        text.write_text(source, "utf-8")
+        arguments = [f"-march={architecture}", "-s", path, "-o", str(binary), str(text)]
+        process = mpy_cross.run(*arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+        complaint, _ = process.communicate()
+        if process.returncode:
+            raise RuntimeError(f"mpy-cross cannot compile {path}: {complaint}")
+        return binary.read_bytes()
+
+
+def bundle(board_name: str) -> dict[str, bytes]:
+    """Each file's content, by its path on the board."""
+    if board_name not in BOARDS:
+        raise UserError(f"there is no board {board_name!r}; choose from {', '.join(BOARDS)}")
+    board = BOARDS[board_name]
+    return {
+        path.removesuffix(".py") + ".mpy": compile_module(path, source, board.architecture)
+        for path, source in sources(board.target).items()
+    }
+
+
+def write_files(files: dict[str, bytes], folder: Path) -> None:
+    for path, content in files.items():
+        (folder / path).parent.mkdir(parents=True, exist_ok=True)
+        (folder / path).write_bytes(content)

@@ -1,0 +1,70 @@
+"""Turn the kernels into the source of one module, for one target.
+
+Every target's module offers the same names: the kernels, `LAYOUTS` (each record's slot names), and the
+buffer makers `floats(n)`, `ints(n)` and `bytes_of(buffer)`.
+"""
+
+import importlib
+import inspect
+import pkgutil
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import tinypmu_edge.kernels
+
+from . import python, thumb_fpu
+from .trace import Program, slots_of, trace
+
+
+@dataclass(frozen=True)
+class Target:
+    prelude: str
+    emit: Callable[[Program], str]
+    integer_decorator: str
+
+
+_MICROPYTHON_BUFFERS = """\
+from array import array
+from uctypes import addressof, bytearray_at
+
+def floats(count):
+    return array("f", bytearray(4 * count))
+
+def ints(count):
+    return array("i", bytearray(4 * count))
+
+def bytes_of(buffer):
+    return bytearray_at(addressof(buffer), 4 * len(buffer))
+"""
+
+TARGETS = {
+    "fpu": Target(_MICROPYTHON_BUFFERS, thumb_fpu.emit, "@micropython.viper"),
+    "flat": Target(_MICROPYTHON_BUFFERS + python.FLAT_PRELUDE, python.emit_flat, ""),
+    "numba": Target(python.NUMBA_PRELUDE, python.emit_numba, "@compiled"),
+}
+
+
+def firmware_kernels() -> list[Callable]:
+    package = tinypmu_edge.kernels
+    names = [f"{package.__name__}.{module.name}" for module in pkgutil.iter_modules(package.__path__)]
+    return [
+        function
+        for name in names
+        for function in vars(importlib.import_module(name)).values()
+        if hasattr(function, "translated_by") and function.__module__ == name
+    ]
+
+
+def translate(target_name: str, kernels: Iterable[Callable] | None = None) -> str:
+    target = TARGETS[target_name]
+    parts = [f"# Generated from tinypmu_edge.kernels for the {target_name} target.\n{target.prelude}"]
+    layouts = {}
+    for function in kernels or firmware_kernels():
+        if function.translated_by == "copying":  # type: ignore[attr-defined]
+            parts.append(inspect.getsource(function).replace("@integer_kernel", target.integer_decorator))
+            continue
+        program = trace(function)
+        parts.append(target.emit(program))
+        for argument in program.buffers:
+            layouts[argument.type.__name__] = " ".join(slots_of(argument.type))
+    return "\n".join([*parts, f"LAYOUTS = {layouts!r}\n"])

@@ -1,0 +1,168 @@
+"""Kernels as `asm_thumb` functions for a Cortex-M4F, M7 or M33.
+
+r0-r3 hold the arguments, r4 the rows left, r5 the constants and r6 the result; MicroPython saves r4-r7.
+A value is loaded when first needed and stored as soon as it is final. When the 32 FPU registers run out,
+the one needed last is given up (Belady's rule), and goes to the stack only if memory has no copy of it.
+"""
+
+from collections import defaultdict, deque
+
+from .trace import SLOT_BYTES, Program, Slot, Value, float_bits
+
+_REGISTERS = 32
+_CALLER_SAVED = 16
+_MNEMONICS = {"+": "vadd", "-": "vsub", "*": "vmul", "/": "vdiv", "neg": "vneg", "sqrt": "vsqrt"}
+
+
+def _raw(comment: str, *halfwords: int) -> str:
+    """An instruction that MicroPython's assembler lacks."""
+    return f"data(2, {', '.join(f'0x{halfword:04X}' for halfword in halfwords)})  # {comment}"
+
+
+def _copy(target: int, source: int) -> str:
+    high, low = 0xEEB0 | (target & 1) << 6, 0x0A40 | (target >> 1) << 12 | (source & 1) << 5 | source >> 1
+    return _raw(f"vmov s{target}, s{source}", high, low)
+
+
+def _address(slot: Slot) -> str:
+    return f"[r{slot.argument.position}, {SLOT_BYTES * slot.index}]"
+
+
+class _Body:
+    """One row's instructions, with registers allocated."""
+
+    def __init__(self, program: Program) -> None:
+        self.lines: list[str] = []
+        self.constants = [value for value in program.values if value.op == "const"]
+        self.highest_register = 0
+        self.stack_slots = 0
+        self._registers: dict[Value, int] = {}
+        self._homes: dict[Value, str] = {}  # where memory holds a copy
+        self._entry_values = {value.leaf: value for value in program.values if value.op == "slot"}
+        for slot, value in self._entry_values.items():
+            self._homes[value] = _address(slot)
+        for index, value in enumerate(self.constants):
+            self._homes[value] = f"[r5, {SLOT_BYTES * index}]"
+
+        steps = self._schedule(program)
+        self._uses: dict[Value, deque[int]] = defaultdict(deque)
+        for time, (value, target) in enumerate(steps):
+            for operand in dict.fromkeys(value.operands if target is value else [value]):
+                self._uses[operand].append(time)
+        for value, target in steps:
+            if target is value:
+                self._compute(value)
+            elif isinstance(target, Slot):
+                self._store(value, target)
+            else:
+                self._return(value)
+
+    @staticmethod
+    def _schedule(program: Program) -> list[tuple[Value, Value | Slot | None]]:
+        """Each step is a value, and itself (compute it), a slot (store it) or None (return it)."""
+        targets: dict[Value, list[Slot | None]] = defaultdict(list)
+        for slot, value in program.stores.items():
+            targets[value].append(slot)
+        if program.result is not None:
+            targets[program.result].append(None)
+        steps: list[tuple[Value, Value | Slot | None]] = []
+        for value in sorted(program.values, key=lambda value: not value.operands):
+            steps += [(value, value)] if value.operands else []
+            steps += [(value, target) for target in targets[value]]
+        return steps
+
+    def _take_register(self, keep: tuple[Value, ...] = ()) -> int:
+        if len(self._registers) == _REGISTERS:
+            victim = max((v for v in self._registers if v not in keep), key=lambda v: self._uses[v][0])
+            if victim not in self._homes and victim.op != "argument":
+                self._homes[victim] = f"[r7, {SLOT_BYTES * self.stack_slots}]"
+                self.stack_slots += 1
+                self.lines.append(f"vstr(s{self._registers[victim]}, {self._homes[victim]})")
+            del self._registers[victim]
+        register = min(set(range(_REGISTERS)) - set(self._registers.values()))
+        self.highest_register = max(self.highest_register, register)
+        return register
+
+    def _load(self, value: Value, keep: tuple[Value, ...] = ()) -> int:
+        if value not in self._registers:
+            register = self._take_register(keep)
+            if value.op == "argument":
+                self.lines.append(f"vmov(s{register}, r{value.leaf.position})")
+            else:
+                self.lines.append(f"vldr(s{register}, {self._homes[value]})")
+            if value.op == "argument" or (value.op == "slot" and value.leaf.is_int):
+                self.lines.append(f"vcvt_f32_s32(s{register}, s{register})")
+            self._registers[value] = register
+        return self._registers[value]
+
+    def _release(self, *values: Value) -> None:
+        for value in dict.fromkeys(values):
+            self._uses[value].popleft()
+            if not self._uses[value]:
+                del self._registers[value]
+
+    def _compute(self, value: Value) -> None:
+        sources = [self._load(operand, value.operands) for operand in value.operands]
+        self._release(*value.operands)
+        target = self._take_register(value.operands)
+        self._registers[value] = target
+        if value.op == "select":
+            left, right, if_true, if_false = sources
+            self.lines += [f"vcmp(s{left}, s{right})", "vmrs(APSR_nzcv, FPSCR)"]
+            if target == if_true:
+                self.lines += ["it(pl)", _copy(target, if_false)]
+            elif target == if_false:
+                self.lines += ["it(mi)", _copy(target, if_true)]
+            else:
+                self.lines += ["ite(mi)", _copy(target, if_true), _copy(target, if_false)]
+        elif value.op == "trunc":
+            self.lines += [f"vcvt_s32_f32(s{target}, s{sources[0]})", f"vcvt_f32_s32(s{target}, s{target})"]
+        else:
+            self.lines.append(f"{_MNEMONICS[value.op]}({', '.join(f's{n}' for n in [target, *sources])})")
+
+    def _store(self, value: Value, slot: Slot) -> None:
+        source, address = self._load(value), _address(slot)
+        overwritten = self._entry_values.get(slot)
+        if overwritten is not None and self._uses[overwritten] and self._homes.get(overwritten) == address:
+            self._load(overwritten, (value,))
+            del self._homes[overwritten]
+        self.lines.append(f"vstr(s{source}, {address})")
+        if value.operands:
+            self._homes.setdefault(value, address)
+        self._release(value)
+
+    def _return(self, value: Value) -> None:
+        source = self._load(value)
+        self._release(value)
+        scratch = self._take_register((value,))
+        self.lines += [f"vcvt_s32_f32(s{scratch}, s{source})", f"vmov(r6, s{scratch})"]
+
+
+def _over_rows(program: Program, body: list[str]) -> list[str]:
+    span = f"r{len(program.arguments)}"
+    start, advance = [], []
+    for index, rows in enumerate(program.rows, start=1):
+        pointer, stride = f"r{rows.position}", SLOT_BYTES * rows.row_slots
+        start += [f"ldr(r4, [{span}, {SLOT_BYTES * index}])", f"mov(r6, {stride})", "mul(r4, r6)"]
+        start.append(f"add({pointer}, {pointer}, r4)")
+        advance.append(f"add({pointer}, {stride})")
+    return [*start, f"ldr(r4, [{span}, 0])", "label(row)", *body, *advance, "sub(r4, 1)", "bne_w(row)"]
+
+
+def emit(program: Program) -> str:
+    body = _Body(program)
+    lines = _over_rows(program, body.lines) if program.rows else body.lines
+    if body.stack_slots:
+        words = body.stack_slots + body.stack_slots % 2
+        assert words < 128, "beyond the reach of `sub sp`"
+        lines = [_raw("sub sp", 0xB080 | words), "mov(r7, sp)", *lines, _raw("add sp", 0xB000 | words)]
+    if (saved := body.highest_register + 1 - _CALLER_SAVED) > 0:
+        lines = [_raw("vpush", 0xED2D, 0x8A00 | saved), *lines, _raw("vpop", 0xECBD, 0x8A00 | saved)]
+    if body.constants:
+        # The program counter reads four bytes ahead, which is where the constants start.
+        pool = [f"data(4, 0x{float_bits(value.leaf):08X})  # {value.leaf:.8g}" for value in body.constants]
+        lines = ["align(4)", "mov(r5, pc)", "b(start)", *pool, "label(start)", *lines]
+    lines.append("mov(r0, 0)" if program.result is None else "mov(r0, r6)")
+    parameters = ", ".join(f"r{index}" for index in range(len(program.arguments) + bool(program.rows)))
+    header = f"@micropython.asm_thumb\ndef {program.name}({parameters}):\n"
+    return header + "".join(f"    {line}\n" for line in lines)

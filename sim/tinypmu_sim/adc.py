@@ -1,0 +1,52 @@
+"""A converter with noise, quantisation, clipping, lost samples and fading."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tinypmu.firmware.hosted import Block
+
+
+@dataclass(frozen=True)
+class Gap:
+    from_s: float
+    length_s: float
+    channels: Sequence[int] | None = None  # all of them
+
+
+@dataclass(frozen=True)
+class Adc:
+    """Values stay in the signal's units. `full_scale` and `noise_rms` may give one figure per channel."""
+
+    full_scale: float | np.ndarray = np.inf
+    """The peak at which it clips."""
+    bits: float | None = None
+    """Effective bits; they need not be whole."""
+    noise_rms: float | np.ndarray = 0.0
+    loss: float = 0.0
+    """The share of whole samples that is lost at random."""
+    burst: int = 1
+    """How many samples are lost in a row."""
+    fading: bool = False
+    """Each value arrives scaled by a known gamma, uniform on [0, 1]."""
+    gaps: Sequence[Gap] = ()
+
+    def convert(self, time_s: np.ndarray, analog: np.ndarray, random: np.random.Generator) -> Block:
+        gamma = random.random(analog.shape) if self.fading else np.ones(analog.shape)
+        values = gamma * analog
+        if np.any(self.noise_rms):
+            values += self.noise_rms * random.standard_normal(analog.shape)
+        if self.bits is not None:
+            # Half the error is noise, as in a real converter, so that it does not repeat with the signal.
+            step = np.sqrt(2) * self.full_scale / 2**self.bits
+            values = step * np.round(values / step + random.standard_normal(analog.shape) / np.sqrt(12))
+
+        lost = np.abs(values) >= self.full_scale
+        if self.loss:
+            bursts = random.random(-(-len(time_s) // self.burst)) < self.loss
+            lost[np.repeat(bursts, self.burst)[: len(time_s)]] = True
+        for gap in self.gaps:
+            during = (time_s >= gap.from_s) & (time_s < gap.from_s + gap.length_s)
+            lost[np.ix_(during, range(lost.shape[1]) if gap.channels is None else gap.channels)] = True
+        return np.where(lost, np.nan, values), np.where(lost, 0.0, gamma)

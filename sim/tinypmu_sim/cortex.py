@@ -1,0 +1,132 @@
+"""The machine code that mpy-cross writes for a Cortex-M33, run under unicorn in place of the kernels."""
+
+import ast
+import io
+from collections import Counter
+from functools import partial
+from typing import Any
+
+import numpy as np
+import unicorn
+from unicorn import arm_const
+
+from tinypmu.firmware.bundle import KERNELS_MODULE, compile_module
+from tinypmu.firmware.compiled import compiled_kernels
+
+_CODE_AT, _RETURN_AT, _RAM_AT, _RAM_BYTES = 0x1000_0000, 0x1000_0000 + 0xFFF0, 0x2000_0000, 1 << 20
+_ARGUMENTS = [getattr(arm_const, f"UC_ARM_REG_R{number}") for number in range(4)]
+_CALLEE_SAVED = [
+    getattr(arm_const, f"UC_ARM_REG_{name}")
+    for name in [*(f"R{number}" for number in range(4, 12)), *(f"S{number}" for number in range(16, 32))]
+]
+_BYTECODE, _NATIVE, _VIPER, _ASSEMBLER = range(4)
+
+
+def assembler_functions(mpy: bytes) -> list[bytes]:
+    """The machine code of each inline assembler function in a .mpy file of version 6, in order."""
+    file, found = io.BytesIO(mpy), []
+
+    def number() -> int:
+        value = 0
+        while True:
+            byte = file.read(1)[0]
+            value = value << 7 | byte & 0x7F
+            if byte < 0x80:
+                return value
+
+    def skip_constant() -> None:
+        kind = file.read(1)[0]
+        if kind == 10:  # a tuple
+            for _ in range(number()):
+                skip_constant()
+        elif kind >= 5:  # str and bytes, which end in a zero; then numbers, as text
+            file.read(number() + (kind < 7))
+
+    def read_function() -> None:
+        header = number()
+        kind, code = header & 3, file.read(header >> 3)
+        for _ in range({_BYTECODE: 0, _NATIVE: 1, _VIPER: 1, _ASSEMBLER: 3}[kind]):
+            number()
+        if kind == _ASSEMBLER:
+            found.append(code)
+        for _ in range(number() if header & 4 else 0):
+            read_function()
+
+    if file.read(4)[:2] != b"M\x06":
+        raise ValueError("not a .mpy file of version 6")
+    names, constants = number(), number()
+    for _ in range(names):
+        length = number()
+        file.read(0 if length & 1 else (length >> 1) + 1)  # odd: a name that MicroPython has built in
+    for _ in range(constants):
+        skip_constant()
+    read_function()
+    return found
+
+
+class CortexKernels:
+    """Stands in for a translated module. Each call checks that the callee-saved registers survive.
+
+    Viper functions need MicroPython's runtime, so those come from the host's kernels.
+    """
+
+    def __init__(self, source: str, count_instructions: bool = False) -> None:
+        self._cpu = cpu = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
+        cpu.ctl_set_cpu_model(arm_const.UC_CPU_ARM_CORTEX_M33)
+        self._ram, self._used_bytes = np.zeros(_RAM_BYTES, np.uint8), 0
+        cpu.mem_map_ptr(_RAM_AT, _RAM_BYTES, unicorn.UC_PROT_ALL, self._ram.ctypes.data)
+        cpu.mem_map(_CODE_AT, 0x10000)
+
+        module = ast.parse(source).body
+        self.LAYOUTS = ast.literal_eval(module[-1].value)  # type: ignore[attr-defined]
+        functions = [node for node in module if isinstance(node, ast.FunctionDef) and node.decorator_list]
+        codes = iter(assembler_functions(compile_module(KERNELS_MODULE, source, "armv7emsp")))
+        address = _CODE_AT
+        for function in functions:
+            if "viper" in ast.unparse(function.decorator_list[0]):
+                setattr(self, function.name, getattr(compiled_kernels(), function.name))
+                continue
+            code = next(codes)
+            cpu.mem_write(address, code)
+            setattr(self, function.name, partial(self._call, function.name, address))
+            address += len(code) + -len(code) % 4
+
+        self.instructions: Counter[str] = Counter()
+        self._running = ""
+        if count_instructions:
+            cpu.hook_add(unicorn.UC_HOOK_CODE, self._count)
+
+    def _count(self, cpu: unicorn.Uc, address: int, size: int, _: None) -> None:
+        # Unicorn skips the hook for an instruction that fails its condition, so `it` counts those it covers.
+        halfword = int.from_bytes(cpu.mem_read(address, 2), "little")
+        if halfword >> 8 == 0xBF and (mask := halfword & 15):
+            self.instructions[self._running] += 1 + 5 - (mask & -mask).bit_length()
+        elif not cpu.reg_read(arm_const.UC_ARM_REG_XPSR) & 0x0600_FC00:
+            self.instructions[self._running] += 1
+
+    def _allocate(self, count: int, dtype: type) -> np.ndarray:
+        start, self._used_bytes = self._used_bytes, self._used_bytes + 4 * count
+        return self._ram[start : self._used_bytes].view(dtype)
+
+    def floats(self, count: int) -> np.ndarray:
+        return self._allocate(count, np.float32)
+
+    def ints(self, count: int) -> np.ndarray:
+        return self._allocate(count, np.int32)
+
+    def bytes_of(self, buffer: np.ndarray) -> np.ndarray:
+        return buffer.view(np.uint8)
+
+    def _call(self, name: str, address: int, *arguments: Any) -> int:
+        cpu, self._running = self._cpu, name
+        for register, argument in zip(_ARGUMENTS, arguments, strict=False):
+            if isinstance(argument, np.ndarray):
+                argument = _RAM_AT + argument.ctypes.data - self._ram.ctypes.data
+            cpu.reg_write(register, int(argument) & 0xFFFF_FFFF)
+        before = {register: 0x5A5A_0000 + register for register in _CALLEE_SAVED}
+        before[arm_const.UC_ARM_REG_SP] = _RAM_AT + _RAM_BYTES
+        cpu.reg_write_batch([*before.items(), (arm_const.UC_ARM_REG_LR, _RETURN_AT | 1)])
+        cpu.emu_start(address | 1, _RETURN_AT)
+        if list(cpu.reg_read_batch(list(before))) != list(before.values()):
+            raise AssertionError(f"{name} does not restore the stack pointer, r4-r11 and s16-s31")
+        return (cpu.reg_read(_ARGUMENTS[0]) ^ 0x8000_0000) - 0x8000_0000
