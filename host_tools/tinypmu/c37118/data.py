@@ -41,6 +41,11 @@ class DataFrame:
         return self.raw[10]
 
 
+def is_absent(report: Report) -> bool:
+    """Whether a concentrator has only filled the place of a PMU that it did not hear."""
+    return report.stat & STAT_ABSENT != 0 and report.stat & STAT_PMU_ERROR == 0 and math.isnan(report.freq_hz)
+
+
 def _struct_codes(pmu: PmuConfiguration) -> str:
     """One letter for each value of the PMU's block: STAT, phasors, FREQ, DFREQ, analogs, digitals."""
     phasor = "ff" if pmu.format & Format.FLOAT_PHASORS else "Hh" if pmu.format & Format.POLAR else "hh"

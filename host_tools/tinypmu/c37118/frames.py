@@ -69,6 +69,11 @@ class Discarded:
     reason: str
 
 
+def second_of(frame: bytes) -> int:
+    """SOC: the Unix second of a frame's timestamp."""
+    return int.from_bytes(frame[6:10])
+
+
 def printable(wire_text: bytes) -> str:
     """Text from the wire, without padding and without anything that a terminal would obey."""
     try:

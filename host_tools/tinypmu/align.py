@@ -1,0 +1,303 @@
+"""Time alignment without I/O: reports in, snapshots out in time order.
+
+The streams themselves say what time it is, so they may carry any date and run at any speed. The
+timeline belongs to the PMUs that agree, synchronised ones first; the computer's clock only breaks
+ties. Order is broken in one case: when those PMUs step back together, the snapshots do too.
+"""
+
+import heapq
+import math
+import time
+from bisect import bisect_left, insort
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from statistics import median_low
+
+from tinypmu.report import Report, Snapshot
+
+DEFAULT_WAIT_S = 0.1
+DEFAULT_TOLERANCE_S = 0.001
+_RECORDED_WAIT_S = 2.0  # nobody is kept waiting, and frames may have been held for their configuration
+_MAX_JUMP_S = 5.0  # further from the timeline than this, a date is implausible
+_MAX_LEAD_S = 0.5  # a PMU further ahead than this must not make the others late
+_SILENCE_S = 1.0  # a PMU unheard for this long, beyond the wait, is not waited for
+_STEADY_REPORTS = 3  # this many in a row make a new date more than a glitch
+_MAX_PENDING = 4096
+_MEMORY_REPORTS = 128
+_YEAR_2001_S = 978_307_200  # clocks that were never set start in 1970 or 2000
+
+
+@dataclass(slots=True)
+class Strays:
+    """The reports of one PMU that were set aside."""
+
+    late: int = 0
+    duplicate: int = 0
+    off_grid: int = 0
+    misdated: int = 0
+
+
+@dataclass(slots=True)
+class _Device:
+    strays: Strays = field(default_factory=Strays)
+    rate_hz: float = 0.0
+    slack_s: float = 0.0  # two reporting periods
+    heard_s: float = -math.inf  # on the caller's clock
+    time_s: float = -math.inf  # of its last report on the timeline
+    synchronised: bool = False
+    accepted_s: deque[float] = field(default_factory=lambda: deque(maxlen=_MEMORY_REPORTS))
+    # Its latest run of reports away from the timeline, in case the timeline moves there.
+    astray: deque[Report] = field(default_factory=lambda: deque(maxlen=_MEMORY_REPORTS))
+
+    @property
+    def claimed_s(self) -> float:
+        return self.astray[-1].time_s if self.astray else self.time_s
+
+
+class Aligner:
+    """A snapshot leaves when every PMU that is sending has reached it, or `wait_s` after its first report.
+
+    `now_s` is any steady clock. Reports of PMUs that are not in `pmus` are ignored.
+    """
+
+    def __init__(
+        self,
+        pmus: Iterable[int],
+        wait_s: float = DEFAULT_WAIT_S,
+        tolerance_s: float = DEFAULT_TOLERANCE_S,
+        wall_clock: Callable[[], float] = time.time,
+    ) -> None:
+        self._devices = {pmu: _Device() for pmu in pmus}
+        self.strays = {pmu: device.strays for pmu, device in self._devices.items()}
+        self._wait_s = wait_s
+        self._tolerance_s = tolerance_s
+        self._wall_clock = wall_clock
+        self._started_s = math.inf
+        self._election_s = -math.inf
+        self._begin_timeline(math.nan)
+
+    def set_rate(self, pmu: int, rate_hz: float) -> None:
+        """With its rate known, a PMU's reports are moved onto its grid, or counted as off it."""
+        if device := self._devices.get(pmu):
+            device.rate_hz = rate_hz
+            device.slack_s = 2 / rate_hz if rate_hz else 0.0
+
+    @property
+    def deadline_s(self) -> float:
+        """When to call `poll` at the latest."""
+        return self._deadlines[0][0] if self._deadlines else math.inf
+
+    def add(self, report: Report, now_s: float) -> list[Snapshot]:
+        device = self._devices.get(report.pmu)
+        if device is None:
+            return []
+        time_s = report.time_s
+        if not math.isfinite(time_s):
+            device.strays.misdated += 1
+            return []
+        if now_s < self._started_s:
+            self._started_s, self._timeline_s = now_s, time_s
+        device.heard_s, device.synchronised = now_s, report.synchronised
+        reach_s = _MAX_JUMP_S + device.slack_s
+        if abs(time_s - device.time_s) > reach_s and not self._is_near_timeline(time_s, reach_s):
+            return self._set_aside(device, report, now_s)
+        if device.astray:
+            device.astray.clear()
+        self._place(device, report, now_s)
+        return [] if self._awaited else self._release(now_s)
+
+    def poll(self, now_s: float) -> list[Snapshot]:
+        """The snapshots whose wait is over."""
+        due_s = -math.inf
+        while self._deadlines and self._deadlines[0][0] <= now_s:
+            time_s = heapq.heappop(self._deadlines)[1]
+            if time_s in self._pending:
+                due_s = max(due_s, time_s)
+        return self._release(now_s, due_s)
+
+    def flush(self) -> list[Snapshot]:
+        return self._release(math.inf, math.inf)
+
+    def _begin_timeline(self, time_s: float) -> None:
+        self._timeline_s = time_s
+        self._released_s = -math.inf
+        self._anyone_synchronised = False
+        self._pending: dict[float, dict[int, Report]] = {}
+        self._times_s: list[float] = []
+        self._deadlines: list[tuple[float, float]] = []
+        self._untimed: set[float] = set()
+        self._awaited: set[int] | None = None  # by the oldest pending snapshot
+
+    def _is_near_timeline(self, time_s: float, reach_s: float) -> bool:
+        oldest_s = min(self._times_s[:1] + [self._timeline_s])
+        return oldest_s - reach_s <= time_s <= self._timeline_s + reach_s
+
+    def _sending(self, now_s: float) -> dict[int, _Device]:
+        since_s = now_s - self._wait_s - _SILENCE_S
+        return {
+            pmu: device
+            for pmu, device in self._devices.items()
+            if max(device.heard_s, self._started_s) + device.slack_s >= since_s
+        }
+
+    def _place(self, device: _Device, report: Report, now_s: float) -> None:
+        time_s = self._instant(device, report.time_s)
+        if time_s is None:
+            device.strays.off_grid += 1
+            time_s = report.time_s
+        elif time_s <= self._released_s:
+            if time_s in device.accepted_s:
+                device.strays.duplicate += 1
+                return
+            device.strays.late += 1
+        else:
+            if time_s < device.time_s - _MAX_LEAD_S - device.slack_s:
+                self._retract_glitch(device, report.pmu)
+            device.time_s = time_s
+            self._join(device, report, time_s, now_s)
+        device.time_s = time_s
+        if self._awaited and time_s >= self._times_s[0]:
+            self._awaited.discard(report.pmu)
+
+    def _instant(self, device: _Device, time_s: float) -> float | None:
+        """The time of the snapshot that a report belongs to, or None if it is off the PMU's grid."""
+        if device.rate_hz:
+            grid_s = round(time_s * device.rate_hz) / device.rate_hz
+            if abs(grid_s - time_s) > self._tolerance_s:
+                return None
+            time_s = grid_s
+        if time_s in self._pending:
+            return time_s
+        index = bisect_left(self._times_s, time_s - self._tolerance_s)
+        for known_s in (*self._times_s[index : index + 1], self._released_s):
+            if abs(known_s - time_s) <= self._tolerance_s:
+                return known_s
+        return time_s
+
+    def _join(self, device: _Device, report: Report, time_s: float, now_s: float) -> None:
+        reports = self._pending.get(time_s)
+        if reports is None:
+            reports = self._pending[time_s] = {}
+            insort(self._times_s, time_s)
+            if time_s == self._times_s[0] or len(self._times_s) > _MAX_PENDING:
+                self._awaited = None
+            self._follow_majority(now_s)
+            self._untimed.add(time_s)
+        elif report.pmu in reports:
+            device.strays.duplicate += 1
+            return
+        if time_s in self._untimed:
+            if self._may_start_wait(device, time_s):
+                self._untimed.remove(time_s)
+                heapq.heappush(self._deadlines, (now_s + self._wait_s, time_s))
+            elif not reports:
+                heapq.heappush(self._deadlines, (now_s + self._wait_s + _MAX_JUMP_S, time_s))
+        reports[report.pmu] = report
+        device.accepted_s.append(time_s)
+
+    def _follow_majority(self, now_s: float) -> None:
+        sending = [d for d in self._sending(now_s).values() if d.time_s > -math.inf and not d.astray]
+        synchronised = [device for device in sending if device.synchronised]
+        self._anyone_synchronised = bool(synchronised)
+        self._timeline_s = median_low(device.time_s for device in synchronised or sending)
+
+    def _may_start_wait(self, device: _Device, time_s: float) -> bool:
+        if self._anyone_synchronised and not device.synchronised:
+            return False
+        return time_s - self._timeline_s <= _MAX_LEAD_S or abs(time_s - self._wall_clock()) <= _MAX_LEAD_S
+
+    def _retract_glitch(self, device: _Device, pmu: int) -> None:
+        """The PMU has stepped back. If its last report had leapt ahead alone, that date was wrong."""
+        times_s = device.accepted_s
+        leapt = len(times_s) > 1 and times_s[-1] - times_s[-2] > _MAX_LEAD_S + device.slack_s
+        if leapt and times_s[-1] in self._pending:
+            self._withdraw(pmu, times_s.pop())
+
+    def _withdraw(self, pmu: int, time_s: float) -> None:
+        reports = self._pending[time_s]
+        if reports.pop(pmu, None):
+            self.strays[pmu].misdated += 1
+        if not reports:
+            del self._pending[time_s]
+            self._times_s.remove(time_s)
+            self._untimed.discard(time_s)
+            self._awaited = None
+
+    def _release(self, now_s: float, due_s: float = -math.inf) -> list[Snapshot]:
+        snapshots = []
+        while self._times_s:
+            time_s = self._times_s[0]
+            if time_s > due_s and len(self._times_s) <= _MAX_PENDING:
+                if self._awaited is None:
+                    sending = self._sending(now_s).items()
+                    self._awaited = {pmu for pmu, d in sending if d.time_s < time_s and len(d.astray) < 2}
+                if self._awaited:
+                    break
+            self._released_s, self._awaited = self._times_s.pop(0), None
+            self._untimed.discard(time_s)
+            snapshots.append(Snapshot(time_s, self._pending.pop(time_s)))
+        if not self._times_s:
+            self._deadlines.clear()
+        return snapshots
+
+    def _set_aside(self, device: _Device, report: Report, now_s: float) -> list[Snapshot]:
+        if not 0 < report.time_s - device.claimed_s <= _MAX_JUMP_S + device.slack_s:
+            device.astray.clear()
+        device.astray.append(report)
+        device.strays.misdated += 1
+        # An election looks at every PMU, so one that stays astray calls for it only now and then.
+        is_news = len(device.astray) == _STEADY_REPORTS or (len(device.astray) == 1 and not device.accepted_s)
+        if not is_news and (len(device.astray) < _STEADY_REPORTS or now_s < self._election_s + 0.1):
+            return []
+        self._election_s = now_s
+        heard = [d for d in self._sending(now_s).values() if d.heard_s > -math.inf]
+        movers = [d for d in heard if d.astray and abs(d.claimed_s - report.time_s) <= _MAX_JUMP_S]
+        stayers = [d for d in heard if not d.astray]
+        if self._rank(movers, report.time_s) <= self._rank(stayers, self._timeline_s):
+            return []
+        return self._move_timeline(movers, now_s)
+
+    def _rank(self, devices: list[_Device], time_s: float) -> tuple[int, int, bool, bool]:
+        is_today = abs(time_s - self._wall_clock()) <= _MAX_JUMP_S
+        return sum(device.synchronised for device in devices), len(devices), is_today, time_s > _YEAR_2001_S
+
+    def _move_timeline(self, movers: list[_Device], now_s: float) -> list[Snapshot]:
+        for pmu, device in self._sending(now_s).items():
+            if not device.astray:  # outvoted
+                for time_s in self._times_s[:]:
+                    self._withdraw(pmu, time_s)
+        snapshots = self.flush()
+        reports = sorted((report for device in movers for report in device.astray), key=lambda r: r.time_s)
+        self._begin_timeline(reports[0].time_s)
+        for device in self._devices.values():
+            device.time_s = -math.inf
+        for device in movers:
+            device.strays.misdated -= len(device.astray)
+            device.astray.clear()
+        for report in reports:
+            self._place(self._devices[report.pmu], report, now_s)
+        return snapshots + self._release(now_s)
+
+
+def align(
+    reports: Iterable[Report], pmus: Iterable[int] | Aligner, wait_s: float = _RECORDED_WAIT_S
+) -> Iterator[Snapshot]:
+    """Align the recorded reports of `pmus`, which are roughly in time order.
+
+    The wait counts in the reports' own time. Pass an Aligner to read its `strays` afterwards.
+    """
+    aligner = pmus if isinstance(pmus, Aligner) else Aligner(pmus, wait_s)
+    now_s = 0.0
+    last_s: dict[int, float] = {}
+    heard_s: dict[int, float] = {}
+    for report in reports:
+        # Time passes when the same PMU speaks twice; a jump in its dates counts as one short step.
+        step_s = min(max(report.time_s - last_s.get(report.pmu, math.inf), 0.0), _MAX_LEAD_S)
+        last_s[report.pmu] = report.time_s
+        now_s = max(now_s, heard_s.get(report.pmu, now_s) + step_s)
+        heard_s[report.pmu] = now_s
+        yield from aligner.add(report, now_s)
+        if now_s >= aligner.deadline_s:
+            yield from aligner.poll(now_s)
+    yield from aligner.flush()

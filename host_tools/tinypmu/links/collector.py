@@ -1,0 +1,157 @@
+"""Many sources on one event loop: frames in, snapshots and statistics out."""
+
+import asyncio
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+
+from tinypmu.align import DEFAULT_WAIT_S, Aligner
+from tinypmu.c37118 import ConfigurationFrame, DataFrame, Event
+from tinypmu.c37118.data import is_absent
+from tinypmu.links.address import Address, parse_address
+from tinypmu.links.link import Link
+from tinypmu.links.playback import Playback
+from tinypmu.links.statistics import PmuStatistics, Tally
+from tinypmu.report import Snapshot
+
+_HOLD_S = 2.0  # frames that have waited longer for their configuration are no longer live
+
+
+class Collector:
+    """Listeners are called on the event loop and must not block it."""
+
+    def __init__(
+        self,
+        sources: Mapping[int, str],
+        wait_s: float = DEFAULT_WAIT_S,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self.on_snapshot: list[Callable[[Snapshot], None]] = []
+        self.on_frame: list[Callable[[DataFrame | ConfigurationFrame], None]] = []
+        """Hears the frames of every stream that carries a PMU of ours, as they were received."""
+        self.on_gap: list[Callable[[int, int, float], None]] = []
+        """Hears the ID code, the number of reports missing, and the time of the first after them."""
+        self.tallies = {pmu: Tally(pmu) for pmu in sources}
+        self._aligner = Aligner(sources, wait_s)
+        self._clock = clock
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_due_s = math.inf
+        self._strangers: dict[int, list[int]] = {}
+        self._failure: asyncio.Future[None] | None = None
+
+        groups: dict[Address, list[int]] = defaultdict(list)
+        for pmu, source in sources.items():
+            groups[parse_address(source)].append(pmu)
+        self.addresses = list(groups)
+        self._links: dict[int, Link | Playback] = {}
+        files = {address.path: groups.pop(address) for address in self.addresses if address.kind == "file"}
+        if played := [pmu for pmus in files.values() for pmu in pmus]:
+            self._links |= dict.fromkeys(played, Playback(list(files), self._receiver(played)))
+        for address, pmus in groups.items():
+            self._links |= dict.fromkeys(pmus, Link(address, self._receiver(pmus), pmus, _HOLD_S))
+
+    async def run(self) -> None:
+        """Return only if every source is a file, once they have ended."""
+        self._failure = asyncio.get_running_loop().create_future()
+        tasks = [asyncio.create_task(link.run()) for link in dict.fromkeys(self._links.values())]
+        everything = asyncio.gather(*tasks)
+        try:
+            for first in asyncio.as_completed([everything, self._failure]):
+                await first
+                break
+            self._emit(self._aligner.flush())
+        finally:
+            for task in (*tasks, self._failure, self._timer):
+                if task:
+                    task.cancel()
+            await asyncio.gather(everything, *tasks, return_exceptions=True)
+
+    def statistics(self) -> dict[int, PmuStatistics]:
+        """Safe to call from any thread."""
+        now_s = time.time()
+        return {pmu: self._describe(tally.statistics(now_s)) for pmu, tally in self.tallies.items()}
+
+    def _describe(self, counted: PmuStatistics) -> PmuStatistics:
+        pmu = counted.pmu
+        link, strays = self._links[pmu], self._aligner.strays[pmu]
+        state, problem = counted.state, link.problem
+        if link.state in ("down", "ended") or (link.state == "connecting" and counted.last):
+            state = "down" if link.state == "connecting" else link.state
+        elif state == "streaming":
+            problem = None
+        elif not self.tallies[pmu].configuration and pmu in self._strangers and link.state == "streaming":
+            others = ", ".join(map(str, self._strangers[pmu][:8]))
+            state, problem = "silent", f"{link.name} carries PMU {others}, not {pmu}; correct the id"
+        elif state == "silent":
+            problem = problem or f"{link.name} sends nothing for PMU {pmu}; check the device and its link"
+        return replace(
+            counted,
+            source=link.name,
+            state=state,
+            problem=problem,
+            late=strays.late,
+            duplicate=strays.duplicate,
+            off_grid=strays.off_grid,
+            implausible=strays.misdated,
+        )
+
+    def _receiver(self, pmus: list[int]) -> Callable[[list[Event]], None]:
+        return partial(self._receive, {pmu: self.tallies[pmu] for pmu in pmus}, set())
+
+    def _receive(self, tallies: dict[int, Tally], our_streams: set[int], events: list[Event]) -> None:
+        now_s, arrived_s = self._clock(), time.time()
+        for event in events:
+            if type(event) is ConfigurationFrame:
+                self._configure(tallies, our_streams, event)
+            elif type(event) is not DataFrame:
+                continue
+            if event.stream_id not in our_streams:
+                continue
+            for listener in self.on_frame:
+                listener(event)
+            for report in event.reports if type(event) is DataFrame else ():
+                tally = tallies.get(report.pmu)
+                if tally is None or is_absent(report):
+                    continue
+                if missing := tally.add(report, arrived_s):
+                    for hear_gap in self.on_gap:
+                        hear_gap(report.pmu, missing, report.time_s)
+                if snapshots := self._aligner.add(report, now_s):
+                    self._emit(snapshots)
+        self._set_timer()
+
+    def _configure(self, tallies: dict[int, Tally], our_streams: set[int], frame: ConfigurationFrame) -> None:
+        configuration = frame.configuration
+        ours = [pmu for pmu in configuration.pmus if pmu.pmu in tallies]
+        (our_streams.add if ours else our_streams.discard)(frame.stream_id)
+        for pmu in ours:
+            tallies[pmu.pmu].configuration, tallies[pmu.pmu].rate_hz = pmu, configuration.rate_hz
+            self._aligner.set_rate(pmu.pmu, configuration.rate_hz)
+        if len(ours) < len(configuration.pmus):
+            others = [pmu.pmu for pmu in configuration.pmus if pmu.pmu not in tallies]
+            self._strangers |= dict.fromkeys(tallies, others)
+
+    def _emit(self, snapshots: list[Snapshot]) -> None:
+        for snapshot in snapshots:
+            for listener in self.on_snapshot:
+                listener(snapshot)
+
+    def _set_timer(self) -> None:
+        due_s = self._aligner.deadline_s
+        if due_s < self._timer_due_s:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_due_s = due_s
+            self._timer = asyncio.get_running_loop().call_later(due_s - self._clock(), self._wait_is_over)
+
+    def _wait_is_over(self) -> None:
+        self._timer_due_s = math.inf
+        try:
+            self._emit(self._aligner.poll(self._clock()))
+        except Exception as error:  # asyncio would log it and go on
+            if self._failure and not self._failure.done():
+                self._failure.set_exception(error)
+        self._set_timer()

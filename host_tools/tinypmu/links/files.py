@@ -1,0 +1,79 @@
+"""Recorded streams: a raw .c37 file, a capture, or a folder of them."""
+
+import heapq
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from operator import itemgetter
+from pathlib import Path
+
+from tinypmu.c37118 import DataFrame, Event, UnreadFrame
+from tinypmu.c37118.receiver import Receiver
+from tinypmu.errors import UserError
+from tinypmu.links.address import STREAM_SUFFIXES, is_capture
+
+_CHUNK_BYTES = 1 << 13
+_HOUR_AND_PART = re.compile(r"\d{8}T\d\dZ(_\d+)?$")
+
+
+def read_files(path: Path) -> Iterator[Event]:
+    """Raise a UserError at the end if there was no data to read."""
+    has_data, unread = False, None
+    for event in _read_folder(path) if path.is_dir() else _read_file(path):
+        if type(event) is DataFrame:
+            has_data = True
+        elif type(event) is UnreadFrame:
+            unread = event.reason if unread is None or not event.is_data else unread
+        yield event
+    if not has_data:
+        if unread:
+            raise UserError(f"{path} holds {unread}; record again from before the client connects")
+        raise UserError(f"{path} holds no C37.118 data; give a raw .c37 file, a pcap or a pcapng of a stream")
+
+
+def merge_by_time(streams: Iterable[Iterator[Event]]) -> Iterator[Event]:
+    """Interleave streams by the dates of their data, keeping each in its own order."""
+    return map(itemgetter(1), heapq.merge(*map(_dated, streams), key=itemgetter(0)))
+
+
+def _dated(events: Iterator[Event]) -> Iterator[tuple[float, Event]]:
+    """Date an event by its own frame or the next, whichever is earlier: one leap must not stall the rest."""
+    waiting: tuple[float, Event] | None = None
+    for event in events:
+        is_dated = type(event) is DataFrame and event.reports
+        time_s = event.reports[0].time_s if isinstance(event, DataFrame) and is_dated else -math.inf
+        if waiting:
+            yield min(waiting[0], time_s) if is_dated else waiting[0], waiting[1]
+        waiting = time_s, event
+    if waiting:
+        yield waiting
+
+
+def _read_folder(folder: Path) -> Iterator[Event]:
+    series = defaultdict(list)
+    for path in sorted(folder.rglob("*")):
+        if path.suffix.lower() in STREAM_SUFFIXES and not path.name.startswith(".") and path.is_file():
+            series[path.parent, _HOUR_AND_PART.sub("", path.stem)].append(path)
+    if not series:
+        raise UserError(f"{folder} holds no .c37 files; give a folder written by `tinypmu serve --record`")
+    return merge_by_time(chain.from_iterable(map(_read_file, paths)) for paths in series.values())
+
+
+def _read_file(path: Path) -> Iterator[Event]:
+    try:
+        if path.is_file() and is_capture(path):
+            from tinypmu.links.capture import read_capture
+
+            yield from read_capture(path)
+            return
+        receiver = Receiver()
+        with path.open("rb", buffering=0) as file:
+            while chunk := file.read(_CHUNK_BYTES):
+                yield from receiver.feed(chunk)
+        yield from receiver.finish()
+    except OSError as error:
+        raise UserError(
+            f"cannot read {path}: {error.strerror}; check the file and its permissions"
+        ) from error
