@@ -128,9 +128,10 @@ class Table:
     def _take_units(self, head: list[str]) -> None:
         """Oscilloscopes put the units in a row of their own."""
         for number, line in enumerate(head[self.line : self.line + 2], self.line + 1):
-            units = [cell.strip("()[]") for cell in _split(line, self.delimiter)]
+            units = [cell.strip("()[]").rstrip("-") for cell in _split(line, self.delimiter)]
             known = sum(unit_factor(unit, _KNOWN_UNITS) is not None for unit in units)
-            if known >= 2 and not _is_number(units[0]) and not any(char.isdigit() for char in units[0]):
+            bracketed = all(re.fullmatch(r"[(\[].*[)\]]|-?", cell) for cell in _split(line, self.delimiter))
+            if any(units) and (known >= 2 or bracketed) and not any(char.isdigit() for char in units[0]):
                 padded = chain(units, [""] * len(self.headings))
                 self.headings = [
                     Heading(old.label, old.unit or unit)
@@ -155,9 +156,8 @@ class Table:
                 index, unit = found[0]
                 factor = unit_factor(unit, units) if unit and units else 1.0
                 if factor is None:
-                    raise UserError(
-                        f"{self.path}: column {name} is in {unit[:40]!r}; convert it to {next(iter(units or {}))}"
-                    )
+                    wanted = next(iter(units or {}))
+                    raise UserError(f"{self.path}: column {name} is in {unit[:40]!r}; convert it to {wanted}")
                 return Column(self, index, factor)
         return None
 
@@ -171,7 +171,8 @@ class Table:
     def __iter__(self) -> Iterator[Row]:
         return self.rows(chain.from_iterable(self.batches))
 
-    def rows(self, lines: Iterable[str]) -> Iterator[Row]:
+    def rows(self, lines: Iterable[str], keep_empty: bool = False) -> Iterator[Row]:
+        """With `keep_empty`, a row of nothing but delimiters counts."""
         width = len(self.headings)
         # Scopes head columns that only the row of units fills.
         needed = max(
@@ -184,10 +185,11 @@ class Table:
             if '"' in line:
                 line = self._whole_record(line, lines)
             row = _split(line, self.delimiter)
-            if not any(row):
+            if not any(row) and not (keep_empty and len(row) >= needed):
                 continue
             if not row[0][:1].isdigit() and (
-                _header_key(row) in self._header_rows or (row[0].startswith("#") and len(row) != width)
+                _header_key(row) in self._header_rows
+                or (row[0].startswith(("#", "```")) and len(row) < width)
             ):
                 continue
             if len(row) < needed and not line.endswith("\n"):
