@@ -1,0 +1,6 @@
+"""Hardware in the loop: simulated samples through the firmware of a board, real or virtual. See docs/hil.md."""
+
+from .boards import open_device
+from .device import Device, Usage
+
+__all__ = ["Device", "Usage", "open_device"]
