@@ -84,9 +84,7 @@ class Replay:
         wanted = set(self._stretches)
         count = valid = 0
         latest_s = -math.inf
-        for stretch, rows in rows_by_stretch(
-            self._survey.stretches, self._recording.read(self._survey.channels)
-        ):
+        for stretch, rows in rows_by_stretch(self._survey.stretches, self._survey.read()):
             if stretch not in wanted:
                 continue
             if sum(self._utc(stretch.first_s)) < latest_s:
@@ -129,7 +127,7 @@ class Replay:
         origin_s = self._recording.origin_s
         if self._pulses is not None:
             pulse_s, utc = self._pulses[
-                min(np.searchsorted(self._pulses[:, 0], local_s), len(self._pulses) - 1)
+                min(int(np.searchsorted(self._pulses[:, 0], local_s)), len(self._pulses) - 1)
             ]
             origin_s, local_s = int(utc), max(float(local_s - pulse_s), -utc)
         whole_s, fraction = divmod(round(local_s, 12), 1)

@@ -1,6 +1,7 @@
 """Find three-phase sets among a recording's channels, by unit, phase field and name."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -74,12 +75,18 @@ def _first_voltages(path: Path, channels: Sequence[Channel], note: Note) -> Phas
             f"{path}: found no three voltages among its channels ({_listing(channels)}); "
             "name them with --channels A,B,C"
         )
-    if len(sets) > 1:
-        note(f"other voltages, for --channels: {'; '.join(map(names_of, sets[1:]))}")
+    counts = Counter(channel.name for channel in channels)
+    if twin := next((one for one in sets[0] if counts[one.name] > 1), None):
+        note(f"{counts[twin.name]} channels are named {twin.name}; taking number {twin.index + 1}")
+    if others := [
+        ",".join(one.name if counts[one.name] == 1 else str(one.index + 1) for one in phases)
+        for phases in sets[1:]
+    ]:
+        note(f"other voltages, for --channels: {'; '.join(others)}")
     return sets[0]
 
 
-def _find_sets(channels: Sequence[Channel], kind: Kind, schemes: list[tuple[str, ...]]) -> list[Phases]:
+def _find_sets(channels: Sequence[Channel], kind: Kind, schemes: Sequence[tuple[str, ...]]) -> list[Phases]:
     """In the file's order. The phase field counts first, then a name such as Ua, then a lone letter."""
     names = {channel.name.casefold() for channel in channels}
     free = [

@@ -19,6 +19,8 @@ class Tone:
     frequency_hz: float
     phasors: np.ndarray
     """RMS, of phases A, B and C."""
+    offsets: np.ndarray
+    """Each phase's DC level."""
 
     def wiring_fault(self) -> str | None:
         """Three healthy magnitudes with little positive sequence point to the wiring, not the grid."""
@@ -75,7 +77,7 @@ class Probe:
         angle = 2 * np.pi * _FREQUENCIES_HZ[:, None] * (time_s - time_s[0])
         waves = np.stack([np.cos(angle), -np.sin(angle), np.ones_like(angle)], axis=1)
         total, explained = 0.0, np.zeros(len(angle))
-        phasors = np.zeros((len(angle), 3), complex)
+        phasors, offsets = np.zeros((len(angle), 3), complex), np.zeros((len(angle), 3))
         for phase in range(3):
             good = ~np.isnan(values[:, phase]) & (gamma[:, phase] > 0)
             if good.sum() < 8:
@@ -88,5 +90,8 @@ class Probe:
             total += volts @ volts
             explained += (fit * projection).sum(axis=1)
             phasors[:, phase] = (fit[:, 0] + 1j * fit[:, 1]) / np.sqrt(2)
+            offsets[:, phase] = values[good, phase].mean() + fit[:, 2]
         best = explained.argmax()
-        return Tone(float(_FREQUENCIES_HZ[best]), phasors[best]) if explained[best] > total / 2 else None
+        if not explained[best] > total / 2:
+            return None
+        return Tone(float(_FREQUENCIES_HZ[best]), phasors[best], offsets[best])

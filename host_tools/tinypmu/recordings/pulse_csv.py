@@ -15,7 +15,7 @@ MAX_PULSES = 10_000_000
 
 def read_pulses(path: Path, note: Note) -> np.ndarray:
     """Rows of the time on the waveform's clock and the Unix second that the pulse marks."""
-    pulses = array("d")
+    pulses, named_at_s = array("d"), 0.0
     with open_table(path, ["local_time", "utc"], note) as table:
         local, utc = table.column("local_time", units=SECONDS), table.column("utc", "utc_time", units=SECONDS)
         for row in table:
@@ -26,6 +26,10 @@ def read_pulses(path: Path, note: Note) -> np.ndarray:
                 continue
             if pulses and local_s <= pulses[-2]:
                 raise local.error(row, "does not follow the row before; sort the rows, and keep every digit")
+            if not pulses or utc_s != pulses[-1]:
+                named_at_s = local_s
+            elif local_s - named_at_s > 1.5:  # sooner, it is a false pulse for the clock model to reject
+                raise utc.error(row, "marks the same second as earlier pulses; save it with every digit")
             if len(pulses) >= 2 * MAX_PULSES:
                 raise table.error(f"over the limit of {MAX_PULSES:,} pulses; split the recording")
             pulses.extend((local_s, utc_s))

@@ -1,13 +1,13 @@
 """The first pass over a recording: it proves every row readable and learns what the firmware must be told."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from tinypmu.errors import UserError
 from tinypmu.recordings.channels import Phases, choose_channels, names_of
 from tinypmu.recordings.probe import Probe
-from tinypmu.recordings.recording import MIN_RATE_HZ, Channel, Recording
+from tinypmu.recordings.recording import MIN_RATE_HZ, Channel, Recording, Samples
 from tinypmu.recordings.stretches import Stretch, StretchFinder
 from tinypmu.recordings.text import Note
 from tinypmu_edge.settings import MAX_CURRENT_GROUPS
@@ -40,6 +40,13 @@ class Survey:
         self.lost_share = 1 - present[:3].mean() / points if points else 0.0
         """Of the voltages, within the stretches."""
 
+        self._offsets = np.zeros(len(self.channels))
+        if self.tone and np.abs(self.tone.offsets).max() > np.abs(self.tone.phasors).max() / 2:
+            self._offsets[:3] = self.tone.offsets  # raw counts of a unipolar converter, most likely
+            note(f"taking a DC offset of about {self.tone.offsets.mean():.4g} off {names_of(self.voltages)}")
+
+        if absent := [one for one, count in zip(self.voltages, present, strict=False) if not count]:
+            note(f"{names_of(absent)}: no samples at all; a valid report needs all three phases")
         if recording.truncation:
             note(f"{self._path}: {recording.truncation}")
         if self.tone and (fault := self.tone.wiring_fault()):
@@ -50,6 +57,11 @@ class Survey:
     @property
     def channels(self) -> list[Channel]:
         return [channel for phases in [self.voltages, *self.currents] for channel in phases]
+
+    def read(self) -> Iterator[Samples]:
+        """The second pass: the same rows, with the columns of `channels`."""
+        for samples in self._recording.read(self.channels):
+            yield samples._replace(values=samples.values - self._offsets)
 
     def _with_samples(self, currents: list[Phases], present: np.ndarray) -> list[Phases]:
         """One channel that is lost throughout would make every report invalid."""

@@ -64,7 +64,8 @@ def guess_encoding(head: bytes) -> str:
         return "utf-8"
     # Western text has lone accented letters; Cyrillic and East Asian text has runs of high bytes.
     runs = re.findall(rb"[\x80-\xff]+", head)
-    if 2 * sum(len(run) == 1 for run in runs) >= len(runs):
+    one_letter_words = re.findall(rb"(?<![A-Za-z\x80-\xff])[\xc0-\xd6](?![A-Za-z\x80-\xff])", head)  # В, А
+    if 2 * (sum(len(run) == 1 for run in runs) - len(one_letter_words)) >= len(runs):
         return "cp1252"
     high = b"".join(runs)
     if sum(byte < 0xA0 for byte in high) > len(high) // 4 and _decodes(head, "cp932"):

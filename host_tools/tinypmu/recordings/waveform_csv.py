@@ -15,7 +15,6 @@ from tinypmu.recordings.table import Column, Heading, Row, Table, open_table
 from tinypmu.recordings.text import Note
 
 _TIME_NAMES = ["time", "t", "timestamp", "local_time", "datetime", "seconds", "second", "x-axis", "x"]
-_GAMMA_NAMES = ["gamma_a", "gamma_b", "gamma_c"]
 _HEADER_NAMES = ["time", "va", "vb", "vc", "ua", "ub", "uc", "ch1", "ch2", "ch3", *_TIME_NAMES]
 _MORE_DIGITS = "save times with more digits, or pass --rate"
 
@@ -30,9 +29,9 @@ class WaveformCsv:
         self._note, self._rate_hz = note, rate_hz
         with open_table(path, _HEADER_NAMES, note) as table:
             self._offset_s, time = _time_column(table)
-            taken = {column.index for column in [time, *map(table.find, _GAMMA_NAMES)] if column}
+            taken = {column.index for column in [time, *_gamma_columns(table).values()] if column}
             self.channels = [
-                Channel(index, heading.label, _unit(heading))
+                Channel(index, "".join(filter(str.isprintable, heading.label[:128])), _unit(heading))
                 for index, heading in enumerate(table.headings)
                 if heading.label and index not in taken
             ]
@@ -40,16 +39,25 @@ class WaveformCsv:
                 raise UserError(f"{path} has no time column; name one 'time', or pass the sample --rate")
             if time and rate_hz:
                 note(f"{path}: with --rate, only the first value of the time column counts")
-            first_s = next((s for row in table if not math.isnan(s := _seconds(time, row))), None)
+            first_s = next((s for row in table if not math.isnan(s := self._start_s(time, row))), None)
         if first_s is None:
             raise UserError(f"{path} has no samples under its header; check the export")
         self.origin_s = math.floor(first_s + self._offset_s)
         self._first_s = first_s + self._offset_s - self.origin_s
 
+    def _start_s(self, time: Column | None, row: Row) -> float:
+        try:
+            return _seconds(time, row)
+        except UserError as error:
+            if not self._rate_hz:
+                raise
+            self._note(f"{error}; meanwhile, times count from zero")
+            return 0.0
+
     def read(self, channels: Sequence[Channel]) -> Iterator[Samples]:
         with open_table(self.files[0], _HEADER_NAMES, self._note) as table:
             time = None if self._rate_hz else _time_column(table)[1]
-            gammas = {phase: found for phase, name in enumerate(_GAMMA_NAMES) if (found := table.find(name))}
+            gammas = _gamma_columns(table)
             columns = [*(Column(table, channel.index) for channel in channels), *gammas.values()]
             to_si = np.array([channel.to_si for channel in channels])
             count = 0
@@ -80,6 +88,12 @@ def _unit(heading: Heading) -> str:
         suffix = None
     unit = heading.unit or (suffix[1] if suffix else "")
     return unit if unit in {**VOLTS, **AMPERES} else unit.lower()
+
+
+def _gamma_columns(table: Table) -> dict[int, Column]:
+    """By phase. A plain "gamma" serves all three."""
+    found = (table.find(f"gamma_{letter}", f"γ_{letter}", "gamma") for letter in "abc")
+    return {phase: column for phase, column in enumerate(found) if column}
 
 
 def _time_column(table: Table) -> tuple[float, Column | None]:

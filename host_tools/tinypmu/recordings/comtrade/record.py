@@ -16,6 +16,7 @@ from tinypmu.recordings.recording import MIN_RATE_HZ, Channel, Samples, in_range
 from tinypmu.recordings.text import Note, open_input
 
 MAX_CONFIG_BYTES = 8 * 2**20
+_MAX_SKEW_US = 2000
 _SECTION = re.compile(
     rb"(?im)^(?:\xef\xbb\xbf)?-{1,9} {0,9}file type[: ]{0,9}(cfg|inf|hdr|dat)([^\r\n]{0,99})(?:\r\n|\n|\r|\Z)"
 )
@@ -56,7 +57,13 @@ class ComtradeRecord:
         self.channels = [self._channel(index, analog) for index, analog in enumerate(config.analogs)]
 
     def _channel(self, index: int, analog: Analog) -> Channel:
-        channel = Channel(index, analog.name, analog.unit, analog.phase, analog.circuit, analog.skew_us)
+        skew_us = analog.skew_us
+        if abs(skew_us) > _MAX_SKEW_US:
+            self._note(
+                f"{self.files[0]}: ignoring skews of over {_MAX_SKEW_US} µs, which no sampling explains"
+            )
+            skew_us = 0.0
+        channel = Channel(index, analog.name, analog.unit, analog.phase, analog.circuit, skew_us)
         # Under 0.1 % of the range is noise. Declared ranges can be far too wide, so the floor is
         # never above both 30 counts and half a volt.
         count = abs(analog.gain) * channel.to_si

@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+
+from recorded import HZ, VOLTS, csv_text, save, times, waves
+from tinypmu.replay import Options, Replay
+from tinypmu.views.plot import Plot
+
+
+def test_the_panels_show_the_signal_a_spike_and_the_gap(tmp_path):
+    time_s = np.concatenate([times(2400, 2), 3 + times(2400, 1)])
+    values = waves(time_s)
+    values[0, 1] = 600
+    run = Replay(save(tmp_path, csv_text(time_s, values)), Options(), print)
+    plot = Plot("$母^$", run.voltage_names, run.span_s, run.report_rate)
+    for report in run.reports(plot.add_samples):
+        plot.add_report(report)
+
+    wave, magnitude, angle, frequency, gaps = plot.draw().axes
+    assert np.nanmax(wave.lines[1].get_ydata()) == 600
+    assert np.nanmedian(magnitude.lines[-1].get_ydata()) == pytest.approx(VOLTS, rel=1e-3)
+    assert np.nanmedian(frequency.lines[0].get_ydata()) == pytest.approx(HZ, abs=1e-3)
+    at_s, degrees = angle.lines[0].get_data()
+    assert degrees[np.isclose(at_s, 1)] == pytest.approx(np.degrees(0.7) + 360 * (HZ - 50), abs=0.1)
+    assert np.isnan(degrees[(at_s > 2.15) & (at_s < 3)]).all()
+    lost_percent, edges_s, _ = gaps.patches[0].get_data()
+    assert edges_s[:-1][lost_percent > 50][[0, -1]] == pytest.approx([2, 3], abs=0.01)
