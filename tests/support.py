@@ -4,12 +4,17 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
 
+from tinypmu.firmware.bundle import write_files
+from tinypmu_sim.micropython_process import find_micropython
+
 ROOT = Path(__file__).parent.parent
 TINYPMU = [sys.executable, "-m", "tinypmu"]
+ULAB_RUNTIME = ROOT / ".tools/node_modules/@micropython/micropython-webassembly-pyscript"
 
 
 def tinypmu(*arguments, timeout=120, **options):
@@ -41,3 +46,23 @@ def missing_tool(name):
 def tool(name):
     """The path of an outside program that the test needs."""
     return shutil.which(name, path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin") or missing_tool(name)
+
+
+def _run_in(folder, command, files):
+    with tempfile.TemporaryDirectory() as scratch:
+        write_files(files, Path(folder or scratch))
+        result = subprocess.run(command, cwd=folder or scratch, capture_output=True, text=True, timeout=90)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+def run_on_micropython(script, files, folder=None):
+    """Run a script on the Unix port, beside `files` (bytes by path), and return what it prints."""
+    return _run_in(folder, [find_micropython() or missing_tool("micropython"), "-c", script], files)
+
+
+def run_on_ulab(script, files, folder=None):
+    """The same on the WebAssembly build, which has ulab and, like a board, 31-bit small integers."""
+    if not ULAB_RUNTIME.exists():
+        missing_tool("the ulab runtime (make tools)")
+    return _run_in(folder, [tool("node"), ROOT / "tests" / "run_ulab.mjs", ULAB_RUNTIME, script], files)

@@ -53,8 +53,8 @@ class Meter:
 
     def track(self, samples: "list[Buffer]", first: int, count: int) -> int:
         """Take up to `count` rows, and return how many were taken."""
-        kernels, span, groups, residuals = self._kernels, self._span, self.groups, self._residuals
-        at = self._cycle_at
+        kernels, span, groups = self._kernels, self._span, self.groups  # a fourth would allocate a tuple
+        residuals, at = self._residuals, self._cycle_at
         count = min(count, self._cycle - at)
         span[0], span[1], span[2] = count, first, at
         kernels.track_voltage(groups[0], samples[0], residuals[0], span)

@@ -70,7 +70,7 @@ class Settings:
         _require(rate in rates, "the report rate of class %s at %d Hz must be one of %s" % choices)
         self.report_rate = int(rate)
 
-        self.groups = 1 + current_groups
+        self.current_groups, self.groups = current_groups, 1 + current_groups
         self.scale = _per_channel("scale", scale, 1.0, 3 * self.groups)
         self.phase_deg = _per_channel("phase_deg", phase_deg, 0.0, 3 * self.groups)
         self.delay_us = _per_channel("delay_us", delay_us, 0.0, 3 * self.groups)
