@@ -63,8 +63,9 @@ class Site:
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """The remedy for a name that is not among the choices."""
     choices = list(choices)
-    close = difflib.get_close_matches(word.lower(), choices, n=1)
-    return f"did you mean {close[0]}?" if close else f"choose from {', '.join(choices) or 'none'}"
+    folded = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word.lower(), folded, n=1)
+    return f"did you mean {folded[close[0]]}?" if close else f"choose from {', '.join(choices) or 'none'}"
 
 
 class _Table:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
@@ -159,3 +160,7 @@ class MeasurementModel:
             freq_hz=plausible_hz[len(plausible_hz) // 2] if plausible_hz else math.nan,
             flags=flags,
         )
+
+    def by_id(self, values: np.ndarray, chosen: np.ndarray) -> dict[int, float]:
+        """From arrays by PMU to the chosen values by ID code."""
+        return dict(compress(zip(self.pmu_ids, values.tolist(), strict=True), chosen.tolist()))

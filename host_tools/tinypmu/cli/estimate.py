@@ -1,0 +1,55 @@
+import os
+import sys
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tinypmu.errors import UserError
+from tinypmu.site import METHODS, load_site
+
+
+def estimate(
+    site_file: Annotated[Path, typer.Argument(metavar="SITE", help="The site file: the grid and its PMUs.")],
+    recording: Annotated[
+        Path | None,
+        typer.Option("--from", help="A phasor CSV, .c37 file or capture, in place of the live sources."),
+    ] = None,
+    method: Annotated[str, typer.Option(help=f"One of: {', '.join(METHODS)}.")] = METHODS[0],
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="The state CSV to write.")] = None,
+) -> None:
+    """Estimate the grid's state from its PMUs, live or from a file."""
+    site = load_site(site_file)
+    for source in (
+        site_file,
+        recording,
+        site.grid,
+        site.forecast,
+        site.scada,
+        *(p.source for p in site.pmus),
+    ):
+        if output and source and output.is_file() and os.path.isfile(source) and output.samefile(source):
+            raise UserError(f"{output} is one of the inputs; choose another -o")
+    # The matrices are small: threads inside BLAS would cost more than they give.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    from tinypmu import estimation
+    from tinypmu.estimators import make_estimator
+    from tinypmu.recordings.state_csv import open_states
+    from tinypmu.views.state import state_view
+
+    if recording:
+        snapshots = estimation.recorded(site, recording)
+    else:
+        snapshots = estimation.watched(estimation.open_sources(site))
+    estimator = make_estimator(site, method.lower())
+    with ExitStack() as stack:
+        outlets = []
+        has_view = sys.stdout.isatty() and (output or not recording)
+        if output or not has_view:
+            outlets.append(stack.enter_context(open_states(output, estimator.model)).write)
+        if has_view:
+            outlets.append(stack.enter_context(state_view(estimator.model)))
+        for state in estimation.estimates(estimator, stack.enter_context(closing(snapshots))):
+            for outlet in outlets:
+                outlet(state)

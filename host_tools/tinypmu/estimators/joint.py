@@ -1,0 +1,114 @@
+"""One filter over the voltages, each PMU's clock, and the common phase and frequency."""
+
+import cmath
+import math
+
+import numpy as np
+
+from tinypmu.estimators.interface import Estimate, Estimator
+from tinypmu.estimators.joint_clocks import ClockWatch
+from tinypmu.estimators.joint_memory import Memory
+from tinypmu.estimators.joint_screen import Screen, Verdict
+from tinypmu.estimators.least_squares import LeastSquares
+from tinypmu.estimators.measurements import Frame, MeasurementModel
+from tinypmu.estimators.posterior import UNKNOWN_OFFSET_RAD, polar_sigmas
+
+_LONGEST_STEP_S = 1.5  # after a longer gap, the voltages are found afresh
+_LONGEST_GAP_S = 3600.0
+_VAGUE_RAD = 0.02
+
+
+class Joint(Estimator):
+    def __init__(
+        self,
+        model: MeasurementModel,
+        voltage_walk_pu: float = 0.0055,
+        freq_walk_hz: float = 0.003,
+        locked_sigma_us: float = 0.33,
+        bridge_s: float = 0.1,
+        screen: bool = True,
+        dense_buses: int = 150,
+    ) -> None:
+        super().__init__(model)
+        self._bridge_s = bridge_s
+        self._rows = LeastSquares(model.h, model.sigma_pu)
+        self._clocks = ClockWatch(model, locked_sigma_us)
+        self._memory = Memory(model, len(self.grid.buses) <= dense_buses, voltage_walk_pu, freq_walk_hz)
+        self._screen = Screen(model, self._rows, self._memory, self._clocks, screen)
+        self._time_s = math.nan
+        self._unseen_s = np.full(len(self.grid.buses), np.inf)
+        # Load the compiled code before the first frame is waiting.
+        nothing = np.zeros(len(model.channels))
+        self._rows.observability(nothing == 0)
+        prior = self._memory.prior(self._clocks.sigma_rad, self._clocks.sigma_rad < 0, with_voltages=False)
+        self._memory.fitter.fit(prior, nothing, nothing)
+
+    def step(self, frame: Frame) -> Estimate:
+        memory, clocks = self._memory, self._clocks
+        elapsed_s, self._time_s = frame.time_s - self._time_s, frame.time_s
+        if not 0 < elapsed_s <= _LONGEST_STEP_S:
+            memory.knows_voltages = False
+            elapsed_s = 0.0 if math.isnan(elapsed_s) else min(abs(elapsed_s), _LONGEST_GAP_S)
+        heard = np.bincount(self.model.row_pmu, frame.present) > 0
+        known = (self._unseen_s <= self._bridge_s) & memory.knows_voltages
+        step = clocks.listen(frame, heard, elapsed_s)
+        reported_rad_s = 2 * math.pi * (frame.freq_hz - self.site.nominal_hz)
+        memory.predict(elapsed_s, step, clocks.sigma_rad, reported_rad_s, lost=~known)
+
+        turn = cmath.exp(1j * memory.phase_rad)
+        if (adrift := step.restarted & (clocks.sigma_rad >= UNKNOWN_OFFSET_RAD)).any():
+            self._guess_offsets(frame.phasors_pu / turn, frame.present, known, adrift)
+        verdict = self._screen.judge(frame.phasors_pu / turn, frame.present, elapsed_s)
+        posterior = verdict.posterior
+        unseen = self._rows.observability(verdict.used).unobservable
+        remembered = known & (len(posterior.prior.states) == len(posterior.mean))
+        self._unseen_s = np.where(unseen, np.where(remembered, self._unseen_s + elapsed_s, np.inf), 0)
+        memory.absorb(posterior, elapsed_s, seen=known & ~unseen)
+
+        fitter = memory.fitter
+        voltage_pu = posterior.mean[fitter.voltages].view(complex)
+        voltage_pu = np.where(self._unseen_s <= self._bridge_s, voltage_pu, np.nan)
+        vm_sigma_pu, va_sigma_rad = polar_sigmas(voltage_pu, fitter.part_covariance(posterior))
+        # Noise seems to tell the common angle a little. That matters only when no clock tells it more.
+        if heard.any() and (common_rad := (clocks.sigma_rad[heard] ** -2.0).sum() ** -0.5) > _VAGUE_RAD:
+            va_sigma_rad = np.maximum(va_sigma_rad, common_rad)
+        offset_rad = posterior.mean[fitter.offsets]
+        offset_sigma_rad = np.sqrt(abs(posterior.covariance[fitter.cholesky.diagonal[fitter.offsets]]))
+        clock_flags = clocks.review(offset_rad, offset_sigma_rad, heard, elapsed_s)
+        return Estimate(
+            frame.time_s,
+            voltage_pu * turn,
+            vm_sigma_pu,
+            va_sigma_rad,
+            self.model.by_id(offset_rad / clocks.rad_per_us, heard),
+            self._flags(frame, verdict, clock_flags),
+            dict.fromkeys(np.flatnonzero(unseen & np.isfinite(voltage_pu)).tolist(), "predicted"),
+        )
+
+    def _guess_offsets(
+        self, phasors_pu: np.ndarray, present: np.ndarray, known: np.ndarray, adrift: np.ndarray
+    ) -> None:
+        """Start clocks that may be anywhere from their voltages' angles, within reach of Gauss-Newton."""
+        model, mean, fitter = self.model, self._memory.mean, self._memory.fitter
+        voltages = present & model.is_voltage
+        turned_pu = phasors_pu * np.exp(-1j * mean[fitter.offsets])[model.row_pmu] * voltages
+        from_nominal = turned_pu * self.grid.start_pu[model.row_bus].conj()
+        common = from_nominal[~adrift[model.row_pmu]].sum() or from_nominal[voltages.argmax()]
+        from_memory = turned_pu * mean[fitter.voltages].view(complex)[model.row_bus].conj()
+        leads = np.zeros(len(adrift), complex)
+        np.add.at(
+            leads, model.row_pmu, np.where(known[model.row_bus], from_memory, from_nominal * np.conj(common))
+        )
+        mean[fitter.offsets][adrift] = np.angle(leads[adrift])
+
+    def _flags(self, frame: Frame, verdict: Verdict, clock_flags: dict[int, str]) -> dict[int, str]:
+        model, flags = self.model, dict(frame.flags)
+        rejected = np.flatnonzero(frame.present & ~verdict.used)
+        for position, word in [
+            *clock_flags.items(),
+            *((model.row_pmu[row], f"bad:{model.channels[row].name.replace(' ', '_')}") for row in rejected),
+            *((position, "inconsistent") for position in set(model.row_pmu[verdict.unexplained])),
+        ]:
+            pmu = model.pmu_ids[position]
+            flags[pmu] = f"{flags.get(pmu, '')} {word}".lstrip()
+        return flags
