@@ -63,9 +63,6 @@ class _Pulses:
         if not flags & HAS_PULSE:
             return False
         pulse.sample, pulse.fraction_q16 = self._half(0) | self._half(1) << 16, self._half(2)
-        pulse.named, pulse.second.low, pulse.second.high = (
-            bool(flags & IS_NAMED),
-            self._half(3),
-            self._half(4),
-        )
+        pulse.second.low, pulse.second.high = self._half(3), self._half(4)
+        pulse.named = bool(flags & IS_NAMED)
         return True
