@@ -51,7 +51,8 @@ def data(settings: "Settings") -> bytearray:
 
 
 def header(settings: "Settings") -> bytearray:
-    text = "tinypmu %s, class %s, %d samples/s" % (settings.name, settings.pmu_class, settings.sample_rate_hz)
+    rate_hz = round(settings.sample_rate_hz)
+    text = "tinypmu %s, class %s, %d samples/s" % (settings.name, settings.pmu_class, rate_hz)
     return _frame(_HEADER, settings, text.encode())
 
 

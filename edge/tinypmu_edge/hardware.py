@@ -14,7 +14,10 @@ class Samples(Protocol):
     """For each three-phase group, rows of `kernels.track.Sample`. All values are finite."""
 
     def read(self) -> int:
-        """Refill `groups` from the top, and return how many rows are new. A lost sample still has a row."""
+        """Refill `groups` from the top, and return how many rows are new. A lost sample still has a row.
+
+        A gap of 150 ms or more may be given instead as minus its length, without rows.
+        """
 
 
 class Pulses(Protocol):
@@ -28,3 +31,31 @@ class Link(Protocol):
 
     def write(self, buffer: bytearray, start: int, count: int) -> int:
         """Send as many of these bytes as fit right now, and return how many."""
+
+
+class Converter(Protocol):
+    """What a Pico's ring asks of a converter, which it sets off and then leaves to DMA."""
+
+    address: int
+    dreq: int
+    """The register that DMA reads halfwords from, and the request that paces it."""
+    inputs: int
+    rounds: int
+    """A sample is this many rounds of the inputs, added up."""
+    flip: int
+    low: int
+    high: int
+    zero: int
+    """A code is a halfword xor `flip`. It is sound from `low` to `high`, and `zero` without a signal."""
+    reference_input: int
+    reference_zero: int
+    period_ticks: int
+    first_ticks: int
+    """The pulse counter's ticks per sample, and from the end of the first round to sample zero."""
+
+    def start(self) -> None: ...
+
+    def stop(self) -> None: ...
+
+    def slipped(self) -> bool:
+        """Whether a conversion was dropped or held up since the start."""

@@ -57,7 +57,7 @@ class Pmu:
         self.frames_dropped = 0
         self.stat = status.DATA_INVALID | status.SYNC_LOST  # of the latest report
 
-        self._samples_left = self.time.open_tick(self.meter.tick)
+        self.samples_left = self.time.open_tick(self.meter.tick)
         self.meter.close_tick()  # an empty one, which hands the carrier to the groups
         self.meter.distrust(int(self.time.starts_mid_tick))
         self._ticks_to_first_report = self.meter.delay_ticks + 1  # none is stamped before the first sample
@@ -65,21 +65,33 @@ class Pmu:
     def step(self) -> int:
         """Work through one block of samples and serve the link. Return the block's length."""
         count, done = self._samples.read(), 0
+        if count < 0:
+            self._skip(-count)
         while done < count:
-            if self._samples_left > 0:
-                taken = self.meter.track(self._samples.groups, done, min(count - done, self._samples_left))
+            if self.samples_left > 0:
+                taken = self.meter.track(self._samples.groups, done, min(count - done, self.samples_left))
                 done += taken
-                self._samples_left -= taken
-            if self._samples_left <= 0:
+                self.samples_left -= taken
+            if self.samples_left <= 0:
                 self._end_tick()
         self._obey()
         self._send()
         return count
 
+    def _skip(self, count: int) -> None:
+        """Cross a long gap a tick at a time, so that a loop that fell behind soon catches up."""
+        self.samples_left -= count
+        while self.samples_left <= 0:
+            behind = self.samples_left
+            self.meter.distrust(1)
+            self._end_tick()
+            self.samples_left += behind
+        self.meter.distrust(2)
+
     def _end_tick(self) -> None:
         time, meter = self.time, self.meter
         stepped = time.advance()
-        self._samples_left = time.open_tick(meter.tick)
+        self.samples_left = time.open_tick(meter.tick)
         meter.close_tick()
         if stepped:
             meter.distrust(1)
@@ -126,7 +138,7 @@ class Pmu:
     def _obey(self) -> None:
         self._inbox.receive()
         while command := self._inbox.next_command():
-            if command in (_STOP, _START):
+            if command <= _START:
                 self.streaming = command == _START
             elif command - _SEND_HEADER < len(self._replies):
                 self._owe(command)

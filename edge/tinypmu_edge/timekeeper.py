@@ -15,7 +15,9 @@ _AGREEMENT_US = 1000
 _STALE_SAMPLES = 16000  # a pulse that old no longer fits a small integer in 65536ths
 _MAX_AGE_S = 100_000
 _MAX_ERROR_TENTHS_US = 260  # 1 % TVE at 60 Hz
-_NEVER_SET = 15  # time quality in FRACSEC
+_NEVER_SET, _LEAP_OCCURRED, _LEAP_DELETED = 15, 0x20, 0x40  # time quality in FRACSEC
+_DAY_S = 86400
+_LEAP_NOTICED_S = 30  # a correction of one second, this soon after midnight, is a leap second
 
 
 class Second:
@@ -71,6 +73,7 @@ class Timekeeper:
         self._rival_us = self._rival_count = self._rival_age_ticks = 0
         self._named = False
         self._rival_name = self._rival_name_count = 0
+        self._leap_flags = self._leap_seconds_left = 0
         self.pulses_rejected = 0
         self.quality = 0  # FRACSEC's top byte, for the latest report
 
@@ -97,11 +100,16 @@ class Timekeeper:
             return False
         return self._weigh_pulse((samples_ago << 16) - self._pulse.fraction_q16)
 
+    def lose_track(self) -> None:
+        """The count of samples has slipped against the pulses: the time is unknown until two more come."""
+        self._believed, self._holding_pulse = 0, False
+
     def _move(self, ticks: int) -> None:
         self.tick += ticks
         if not 0 <= self.tick < self._ticks_per_second:
             self.second.set(self.second, self.tick // self._ticks_per_second)
             self.tick %= self._ticks_per_second
+            self._leap_seconds_left = max(self._leap_seconds_left - 1, 0)
 
     def _weigh_pulse(self, before_tick_q16: int) -> bool:
         kernels, clock, per_second = self._kernels, self._clock, self._ticks_per_second
@@ -149,6 +157,10 @@ class Timekeeper:
         self._rival_name_count = (self._rival_name_count + 1 if agrees_with_rival else 1) if difference else 0
         self._rival_name = difference & 0xFFFF
         if not self._named or self._rival_name_count >= _AGREEING_PULSES:
+            of_day = (name.high % 675 * 65536 + name.low) % _DAY_S  # 675 * 65536 s are whole days
+            if self._named and abs(difference) == 1 and of_day < _LEAP_NOTICED_S:
+                self._leap_flags = _LEAP_OCCURRED | _LEAP_DELETED * (difference > 0)
+                self._leap_seconds_left = _DAY_S - of_day
             own.set(name, -seconds_ahead)
             self._named, self._rival_name_count = True, 0
 
@@ -165,10 +177,10 @@ class Timekeeper:
             decade, bound = decade + 1, bound * 10
         stat = min(decade, status.TIME_ERROR_UNKNOWN) << status.TIME_ERROR_SHIFT
         per_second = self._ticks_per_second
+        self.quality = self._leap_flags if self._leap_seconds_left else 0
         if error_tenths_us < _MAX_ERROR_TENTHS_US and 2 * self._age_ticks < 5 * per_second:
-            self.quality = 0
             return stat
-        self.quality = decade + 2 if error_tenths_us < bound else _NEVER_SET
+        self.quality |= decade + 2 if error_tenths_us < bound else _NEVER_SET
         age_s = self._age_ticks // per_second
         unlocked = (age_s >= 10) + (age_s >= 100) + (age_s >= 1000)
         return stat | status.SYNC_LOST | unlocked << status.UNLOCKED_SHIFT
