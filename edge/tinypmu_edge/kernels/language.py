@@ -12,7 +12,8 @@ if TYPE_CHECKING:
 
     Function = TypeVar("Function", bound=Callable)
 
-ptr8 = bytearray  # viper's name for a byte buffer
+ptr8 = bytearray  # viper's names for buffers of bytes, halfwords and words
+ptr16 = ptr32 = memoryview
 
 
 class Record:

@@ -25,12 +25,12 @@ class Board:
     """Of mpy-cross."""
 
 
-BOARDS = {"pico2": Board("fpu", "armv7emsp")}
+BOARDS = {"pico2": Board("fpu", "armv7emsp"), "pico": Board("rom", "armv6m")}
 
 
 def sources(target: str) -> dict[str, str]:
     """Each module's text, by its path on the board."""
-    paths = [*_PACKAGE.glob("*.py"), *_PACKAGE.glob("boards/*.py")]
+    paths = [*_PACKAGE.glob("*.py"), *_PACKAGE.glob("boards/**/*.py")]
     shipped = [path for path in sorted(paths) if path.name not in _NEVER_SHIPPED]
     texts = {path.relative_to(_PACKAGE.parent).as_posix(): path.read_text("utf-8") for path in shipped}
     return texts | {KERNELS_MODULE: translate(target)}

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import tinypmu_edge.kernels
 
-from . import python, thumb_fpu
+from . import python, thumb_fpu, thumb_rom
 from .trace import Program, slots_of, trace
 
 
@@ -39,6 +39,7 @@ def bytes_of(buffer):
 
 TARGETS = {
     "fpu": Target(_MICROPYTHON_BUFFERS, thumb_fpu.emit, "@micropython.viper"),
+    "rom": Target(_MICROPYTHON_BUFFERS, thumb_rom.emit, "@micropython.viper"),
     "flat": Target(_MICROPYTHON_BUFFERS + python.FLAT_PRELUDE, python.emit_flat, ""),
     "numba": Target(python.NUMBA_PRELUDE, python.emit_numba, "@compiled"),
 }

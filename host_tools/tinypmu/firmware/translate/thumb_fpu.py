@@ -7,6 +7,7 @@ the one needed last is given up (Belady's rule), and goes to the stack only if m
 
 from collections import defaultdict, deque
 
+from .thumb import function, raw, schedule
 from .trace import SLOT_BYTES, Program, Slot, Value, float_bits
 
 _REGISTERS = 32
@@ -14,14 +15,9 @@ _CALLER_SAVED = 16
 _MNEMONICS = {"+": "vadd", "-": "vsub", "*": "vmul", "/": "vdiv", "neg": "vneg", "sqrt": "vsqrt"}
 
 
-def _raw(comment: str, *halfwords: int) -> str:
-    """An instruction that MicroPython's assembler lacks."""
-    return f"data(2, {', '.join(f'0x{halfword:04X}' for halfword in halfwords)})  # {comment}"
-
-
 def _copy(target: int, source: int) -> str:
     high, low = 0xEEB0 | (target & 1) << 6, 0x0A40 | (target >> 1) << 12 | (source & 1) << 5 | source >> 1
-    return _raw(f"vmov s{target}, s{source}", high, low)
+    return raw(f"vmov s{target}, s{source}", high, low)
 
 
 def _address(slot: Slot) -> str:
@@ -44,7 +40,7 @@ class _Body:
         for index, value in enumerate(self.constants):
             self._homes[value] = f"[r5, {SLOT_BYTES * index}]"
 
-        steps = self._schedule(program)
+        steps = schedule(program)
         self._uses: dict[Value, deque[int]] = defaultdict(deque)
         for time, (value, target) in enumerate(steps):
             for operand in dict.fromkeys(value.operands if target is value else [value]):
@@ -56,20 +52,6 @@ class _Body:
                 self._store(value, target)
             else:
                 self._return(value)
-
-    @staticmethod
-    def _schedule(program: Program) -> list[tuple[Value, Value | Slot | None]]:
-        """Each step is a value, and itself (compute it), a slot (store it) or None (return it)."""
-        targets: dict[Value, list[Slot | None]] = defaultdict(list)
-        for slot, value in program.stores.items():
-            targets[value].append(slot)
-        if program.result is not None:
-            targets[program.result].append(None)
-        steps: list[tuple[Value, Value | Slot | None]] = []
-        for value in sorted(program.values, key=lambda value: not value.operands):
-            steps += [(value, value)] if value.operands else []
-            steps += [(value, target) for target in targets[value]]
-        return steps
 
     def _take_register(self, keep: tuple[Value, ...] = ()) -> int:
         if len(self._registers) == _REGISTERS:
@@ -155,14 +137,12 @@ def emit(program: Program) -> str:
     if body.stack_slots:
         words = body.stack_slots + body.stack_slots % 2
         assert words < 128, "beyond the reach of `sub sp`"
-        lines = [_raw("sub sp", 0xB080 | words), "mov(r7, sp)", *lines, _raw("add sp", 0xB000 | words)]
+        lines = [raw("sub sp", 0xB080 | words), "mov(r7, sp)", *lines, raw("add sp", 0xB000 | words)]
     if (saved := body.highest_register + 1 - _CALLER_SAVED) > 0:
-        lines = [_raw("vpush", 0xED2D, 0x8A00 | saved), *lines, _raw("vpop", 0xECBD, 0x8A00 | saved)]
+        lines = [raw("vpush", 0xED2D, 0x8A00 | saved), *lines, raw("vpop", 0xECBD, 0x8A00 | saved)]
     if body.constants:
         # The program counter reads four bytes ahead, which is where the constants start.
         pool = [f"data(4, 0x{float_bits(value.leaf):08X})  # {value.leaf:.8g}" for value in body.constants]
         lines = ["align(4)", "mov(r5, pc)", "b(start)", *pool, "label(start)", *lines]
     lines.append("mov(r0, 0)" if program.result is None else "mov(r0, r6)")
-    parameters = ", ".join(f"r{index}" for index in range(len(program.arguments) + bool(program.rows)))
-    header = f"@micropython.asm_thumb\ndef {program.name}({parameters}):\n"
-    return header + "".join(f"    {line}\n" for line in lines)
+    return function(program, lines)
