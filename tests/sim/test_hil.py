@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from support import assert_one_line_error, missing_tool, tinypmu
 
+from support import assert_one_line_error, missing_tool, tinypmu
 from tinypmu.errors import UserError
 from tinypmu_edge.settings import Settings
 from tinypmu_sim.hil import open_device

@@ -34,7 +34,7 @@ class _Wire:
 
     def readinto(self, buffer: bytearray, count: int = 0) -> int:
         began = ticks_us()
-        count = self._in.readinto(buffer, count or len(buffer))  # type: ignore[attr-defined]
+        count = self._in.readinto(buffer, count or len(buffer))  # type: ignore[union-attr]
         self._heard = True
         self.waited_us += ticks_diff(ticks_us(), began)
         return count

@@ -1,4 +1,4 @@
-"""Hardware in the loop: simulated samples through the firmware of a board, real or virtual. See docs/hil.md."""
+"""Hardware in the loop: simulated samples through a real or virtual board. See docs/hil.md."""
 
 from .boards import open_device
 from .device import Device, Usage

@@ -1,4 +1,4 @@
-"""The two ways to start the firmware: on a board through its REPL, or in a process behind a pseudo-terminal."""
+"""Two ways to start the firmware: on a board through its REPL, or behind a pseudo-terminal."""
 
 import os
 import subprocess
