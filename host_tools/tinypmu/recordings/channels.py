@@ -36,7 +36,10 @@ def choose_channels(
     voltages = tuple(named[:3]) or _first_voltages(path, channels, note)
     currents = [tuple(named[first : first + 3]) for first in range(3, len(named), 3)]
     others = [channel for channel in channels if channel not in voltages]
-    return voltages, currents or _find_sets(others, "current", _TO_NEUTRAL)
+    currents = currents or _find_sets(others, "current", _TO_NEUTRAL)
+    if not currents and (loose := [channel for channel in others if _is_kind(channel, "current")]):
+        note(f"leaving out {names_of(loose[:16])}: currents come in sets of three, which --channels can name")
+    return voltages, currents
 
 
 def names_of(phases: Sequence[Channel]) -> str:

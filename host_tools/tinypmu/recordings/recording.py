@@ -12,7 +12,7 @@ from tinypmu.recordings.cells import AMPERES, VOLTS, unit_factor
 MIN_RATE_HZ = 800
 MAX_RATE_HZ = 50_000
 """Of the firmware."""
-_LARGEST_VALUE = 1e9
+LARGEST_VALUE = 1e9
 
 Kind = Literal["voltage", "current"]
 
@@ -58,7 +58,7 @@ class Samples(NamedTuple):
 
 def in_range(values: np.ndarray) -> np.ndarray:
     """Instruments write a huge number, such as 9.9E37, for a sample beyond their range: it is lost."""
-    return np.where(np.abs(values) < _LARGEST_VALUE, values, np.nan)
+    return np.where(np.abs(values) < LARGEST_VALUE, values, np.nan)
 
 
 class Recording(Protocol):

@@ -128,18 +128,19 @@ class Table:
     def _take_units(self, head: list[str]) -> None:
         """Oscilloscopes put the units in a row of their own."""
         for number, line in enumerate(head[self.line : self.line + 2], self.line + 1):
-            units = [cell.strip("()[]").rstrip("-") for cell in _split(line, self.delimiter)]
+            cells = _split(line, self.delimiter)
+            units = [cell.strip("()[]").rstrip("-") for cell in cells]
             known = sum(unit_factor(unit, _KNOWN_UNITS) is not None for unit in units)
-            bracketed = all(re.fullmatch(r"[(\[].*[)\]]|-?", cell) for cell in _split(line, self.delimiter))
-            if any(units) and (known >= 2 or bracketed) and not any(char.isdigit() for char in units[0]):
+            bracketed = all(re.fullmatch(r"[(\[].*[)\]]|-?", cell) for cell in cells)
+            if any(cells) and (known >= 2 or bracketed) and not any(char.isdigit() for char in units[0]):
                 padded = chain(units, [""] * len(self.headings))
                 self.headings = [
                     Heading(old.label, old.unit or unit)
                     for old, unit in zip(self.headings, padded, strict=False)
                 ]
-                self._header_rows.append(_header_key(_split(line, self.delimiter)))
+                self._header_rows.append(_header_key(cells))
                 self.line = number
-            if any(units):
+            if any(cells):
                 return
 
     def find(self, *names: str, units: Units | None = None) -> Column | None:

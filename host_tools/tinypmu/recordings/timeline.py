@@ -21,6 +21,10 @@ VARS = {"Mvar": 1e6, "kvar": 1e3, "var": 1.0}
 class Timeline(Generic[Value]):
     """`read` yields (time, what it is a value of, value) in any order; -inf is a row without a time."""
 
+    _taken: int
+    _newest: dict[Hashable, Value]
+    _values: tuple[Value, ...]
+
     def __init__(self, path: Path, read: Callable[[], Iterable[tuple[float, Hashable, Value]]]) -> None:
         self._path, self._read = path, read
         self._loaded = self._last_seen = self._version()
@@ -44,9 +48,7 @@ class Timeline(Generic[Value]):
     def _load(self) -> None:
         self._rows = sorted(self._read(), key=lambda row: row[0])
         self._times_s = [row[0] for row in self._rows]
-        self._taken = 0
-        self._newest: dict[Hashable, Value] = {}
-        self._values: tuple[Value, ...] = ()
+        self._taken, self._newest, self._values = 0, {}, ()
 
     def _version(self) -> tuple[int, int] | None:
         try:

@@ -108,6 +108,12 @@ def test_damaged_csv(folder, edits):
     assert_ends_well(save(folder, edited(csv_text(TIME_S).encode(), edits)))
 
 
+def test_an_absurd_scale_is_no_signal(folder):
+    config, data = comtrade_parts()
+    _, notes = replayed(save_comtrade(folder, config.replace(",110,", ",1e-300,"), data), primary=True)
+    assert "no signal" in notes
+
+
 def test_a_billion_declared_samples_allocate_nothing(folder):
     path = save_comtrade(folder, *comtrade_parts(rates=[(2400, 10**9)]))
     with peak_bytes() as peak:

@@ -47,6 +47,10 @@ def test_equal_names_are_told_apart_by_number():
     assert "2 channels are named Ua; taking number 1" in notes and "--channels: 4,5,6" in notes
 
 
+def test_two_currents_are_left_out_with_a_note():
+    assert "leaving out ia,ib" in choose("va,vb,vc,ia,ib")[2]
+
+
 def test_channels_by_name_or_number():
     listing = "p,q,r,IA:A,IB:A,IC:A,x,y,z"
     assert choose(listing, ["R", " q", "1"])[:2] == ("r,q,p", ["IA,IB,IC"])

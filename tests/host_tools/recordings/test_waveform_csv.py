@@ -40,6 +40,7 @@ SAME_RECORDING = {
     "row of units": csv_text(
         header="Time,Channel A,Channel B,Channel C\n(ms),(V),(V),(V)\n", stamp=lambda t: f"{t * 1e3:.6f}"
     ),
+    "row of no units": csv_text(header="time,va,vb,vc\n-,-,-,-"),
     "Tektronix": TEKTRONIX + "TIME,CH1,CH2,CH3\n" + BODY,
     "Keysight": "x-axis,1,2,3\nsecond,Volt,Volt,Volt\n" + BODY,
     "Rigol": csv_text(header=RIGOL, stamp=lambda t: str(round(t * 2400))),

@@ -51,7 +51,7 @@ class _Lines:
         self._path = path
         lines = enumerate(chain.from_iterable(line_batches([content], path)), 1)
         self._lines = ((number, line) for number, line in lines if line.strip("\0 \t\n"))
-        self._number = 0
+        self._number = 1
 
     def take(self, what: str, least: int = 1) -> list[str]:
         """The next line's fields; `least` 0 makes the line optional."""

@@ -12,7 +12,7 @@ from tinypmu.errors import UserError
 from tinypmu.recordings.comtrade.config import Analog, parse_config
 from tinypmu.recordings.comtrade.data import read_ascii, read_binary
 from tinypmu.recordings.comtrade.time_axis import TimeAxis
-from tinypmu.recordings.recording import MIN_RATE_HZ, Channel, Samples, in_range
+from tinypmu.recordings.recording import LARGEST_VALUE, MIN_RATE_HZ, Channel, Samples, in_range
 from tinypmu.recordings.text import Note, open_input
 
 MAX_CONFIG_BYTES = 8 * 2**20
@@ -71,7 +71,7 @@ class ComtradeRecord:
         ceiling = max(30 * count if is_counted else 0.0, 0.5 if channel.kind == "voltage" else 0.0)
         floor = min(1e-3 * count * (analog.highest - analog.lowest) / 2, ceiling)
         ratio = (analog.to_primary or 1.0) if self._primary else 1.0
-        return replace(channel, noise_floor=floor * ratio if floor > 0 else 0.0)
+        return replace(channel, noise_floor=min(floor * ratio, LARGEST_VALUE) if floor > 0 else 0.0)
 
     def read(self, channels: Sequence[Channel]) -> Iterator[Samples]:
         path, config = self.files[0], self._config
