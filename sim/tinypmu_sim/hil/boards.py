@@ -11,9 +11,12 @@ from serial import Serial
 
 from tinypmu.errors import UserError
 from tinypmu.firmware.bundle import write_files
+from tinypmu.firmware.connection import break_in, link_errors, restart
 from tinypmu_sim.micropython_process import find_micropython, firmware_files
 
 from .device import Device
+
+_RESET_TIMEOUT_S = 30
 
 
 def open_device(port: str | None) -> AbstractContextManager[Device]:
@@ -23,29 +26,20 @@ def open_device(port: str | None) -> AbstractContextManager[Device]:
 
 @contextmanager
 def _real_board(port: str) -> Iterator[Device]:
-    from mpremote.transport import TransportError
-
-    from tinypmu.firmware.connection import break_in, restart
-
-    transport = None
+    transport = break_in(port)
 
     @contextmanager
     def launch(script: str) -> Iterator[Serial]:
-        nonlocal transport
-        transport = transport or break_in(port)
-        try:
+        with link_errors(port):
             # A soft reset gives each run an empty heap, and the prompt back after a run that failed.
-            transport.enter_raw_repl(soft_reset=True)
+            transport.enter_raw_repl(soft_reset=True, timeout_overall=_RESET_TIMEOUT_S)
             transport.exec_raw_no_follow(script)
-            yield transport.serial
-        except TransportError as error:
-            raise UserError(f"the board on {port} does not answer ({error}); plug it in again") from error
+        yield transport.serial
 
     try:
         yield Device(f"the board on {port}", launch)
     finally:
-        if transport:
-            restart(transport)
+        restart(transport)
 
 
 @contextmanager

@@ -91,8 +91,8 @@ def test_an_iio_device_with_kernel_pulses_locks_and_survives_an_overrun(
     linux = (
         'source = "adc"\nchannels = ["voltage10", "voltage0", "voltage1"]\npps = "pps0"\npulse_error_us = 1'
     )
-    signal, time_s = steady(50, -0.4, RMS_COUNTS), 0.75 + np.arange(3 * 4800) / 4800 / (1 + 12e-6)
-    time_s = time_s[(time_s < 3.2) | (time_s > 3.4)]
+    signal, time_s = steady(50, -0.4, RMS_COUNTS), 0.75 + np.arange(4 * 4800) / 4800 / (1 + 60e-6)
+    time_s = time_s[(time_s < 4.2) | (time_s > 4.4)]
     counts = signal.waveform(time_s).round().astype(int)
     scans = np.zeros(
         len(time_s), np.dtype([("b", "<i2"), ("c", ">u4"), ("a", "<i2"), ("t", "<i8")], align=True)
@@ -107,11 +107,11 @@ def test_an_iio_device_with_kernel_pulses_locks_and_survives_an_overrun(
             time.sleep(0.01)
         client = Client(address[0]).start()
         attributes = {path.name: path.read_text().strip() for path in device.rglob("*") if path.is_file()}
-        for second in range(4):
+        for second in range(5):
             assert_pulse(pps, clock, second)
             node.write(scans[time_s // 1 == second].tobytes())
             node.flush()
-            while not client.reports or client.reports[-1].time_s < EPOCH + min(second + 0.9, 3.7):
+            while not client.reports or client.reports[-1].time_s < EPOCH + min(second + 0.9, 4.7):
                 assert client.receive()
     outcome.result()
 
@@ -122,13 +122,13 @@ def test_an_iio_device_with_kernel_pulses_locks_and_survives_an_overrun(
         "current_timestamp_clock": "monotonic",
     }
     assert expected.items() <= attributes.items()
-    locked = Rig(Settings(), signal, 3).judge(client.reports_to_the_end()).between(2.1)
+    locked = Rig(Settings(), signal, 4).judge(client.reports_to_the_end()).between(3.1)
     assert locked.synchronised.all()
     assert locked.where(locked.valid).tve_percent.max() < 0.1
-    assert locked.between(2.1, 3.2).valid.all() and locked.between(3.55).valid.all()
-    assert not locked.between(3.33, 3.4).valid.any()
-    assert locked.between(3.25, 3.35).analog(status.SAMPLES_MISSING) == pytest.approx(1)
-    assert "lost 960 samples" in caplog.text
+    assert locked.between(3.1, 4.18).valid.all() and locked.between(4.55).valid.all()
+    assert not locked.between(4.33, 4.4).valid.any()
+    assert locked.between(4.25, 4.35).analog(status.SAMPLES_MISSING) == pytest.approx(1)
+    assert f"lost {4 * 4800 - len(time_s)} samples" in caplog.text
 
 
 def test_a_stop_request_turns_the_buffer_off(tmp_path):
