@@ -12,7 +12,7 @@ MAX_GAP_S = 0.105  # 100 ms, and the part of a tick by which a gap's length is u
 _M_WINDOW_REPORTS = 12
 _M_KAISER_BETA = 6.0
 _NOISE_PER_LEVEL = 2e-6  # r = 1e-6 for a peak of 1
-_PHASOR_BANDWIDTH = 1.0  # sqrt(q / r), in nominal radians per sample
+_PHASOR_BANDWIDTH = 0.5  # sqrt(q / r), in nominal radians per sample
 _SLIP_SETTLING_CYCLES = 1.0  # sqrt(q / q_slip)
 
 
@@ -79,3 +79,17 @@ def tick_slots(settings: "Settings") -> dict[str, float]:
     nominal = _radians_per_sample(settings, settings.nominal_hz)
     limit = MAX_GAP_S * settings.ticks_per_second
     return {"starved_limit": limit, "turn.re": cos(nominal), "turn.im": sin(nominal)}
+
+
+def clock_slots(settings: "Settings", lead_samples: float, has_pulses: bool) -> dict[str, float]:
+    whole, remainder = divmod(settings.sample_rate_hz, settings.ticks_per_second)
+    return {
+        "lead": lead_samples,
+        "whole_samples": whole,
+        "part_sample": remainder / settings.ticks_per_second,
+        "tick_us": 1e6 / settings.ticks_per_second,
+        "jitter_variance": settings.pulse_jitter_us**2,
+        "wander_variance": settings.wander_ppm**2 if has_pulses else 0,
+        "offset_variance": 1e-12,
+        "noise_scale": 1,
+    }

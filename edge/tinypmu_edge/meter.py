@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from .hardware import Buffer, Kernels
     from .settings import Settings
 
+_CLIPPING, _STARVED = 1, 3  # findings of `kernels.window.close_tick`
 _JUMPED, _UNSOUND = 1, 2  # verdicts of `kernels.health.judge`
 _JUMP_TICKS = 4  # a jump is noticed until it is this old
 _LOOK_BACK_TICKS = 4  # what the quieter ROCOF needs beyond a report's own span
@@ -86,6 +87,12 @@ class Meter:
         self._kernels.restart_waves(self.groups[group])
         self._forget(group, 0, self._longest_cycle)
 
+    def _is_pure(self, group: int) -> int:
+        self._span[0], self._span[1] = self._cycle, 0
+        self._kernels.weigh_residual(self.groups[group], self._residuals[group], self._span)
+        self._span[0], self._span[1] = 1, self._newest
+        return self._kernels.is_pure(self.groups[group], self._hats[group], self._cycle, self._span)
+
     def _line_up_taps(self, ticks_ago: int) -> None:
         self._span[0], self._span[1], self._span[2] = self._ring, 0, (ticks_ago - self._newest) % self._ring
 
@@ -95,9 +102,11 @@ class Meter:
         sound_ticks = min(self._sound_ticks + 1, 2 * self.delay_ticks + _LOOK_BACK_TICKS)
         for group in range(len(groups)):
             span[0], span[1] = 1, self._newest
-            if kernels.close_tick(groups[group], self.tick, self._hats[group], span):
-                self._restart(group)
+            finding = kernels.close_tick(groups[group], self.tick, self._hats[group], span)
+            if finding and not (finding == _CLIPPING and self._is_pure(group)):
                 sound_ticks = 0
+                if finding == _STARVED:
+                    self._restart(group)
 
         diverged = self._retune()
         verdict = kernels.judge(self._health, groups[0], self.tick)
@@ -111,9 +120,7 @@ class Meter:
 
         self._line_up_taps(0)
         kernels.weigh_positive(self._frequency, self._hats[0], self._taps, span)
-        cycle = kernels.follow_angle(self._frequency)
-        if sound_ticks >= 2 * self.delay_ticks:
-            self._next_cycle = cycle
+        self._next_cycle = kernels.follow_angle(self._frequency)
 
     def distrust(self, ticks: int) -> None:
         """Nothing so far may enter a valid report, nor may the next `ticks` ticks."""

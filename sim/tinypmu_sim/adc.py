@@ -42,7 +42,8 @@ class Adc:
             step = np.sqrt(2) * self.full_scale / 2**self.bits
             values = step * np.round(values / step + random.standard_normal(analog.shape) / np.sqrt(12))
 
-        lost = np.abs(values) >= self.full_scale
+        values[np.abs(values) >= self.full_scale] = np.inf
+        lost = np.zeros(values.shape, bool)
         if self.loss:
             bursts = random.random(-(-len(time_s) // self.burst)) < self.loss
             lost[np.repeat(bursts, self.burst)[: len(time_s)]] = True

@@ -14,6 +14,7 @@ STEP_US = 20.0  # a larger offset is removed at once, and the window starts afre
 GATE_SIGMAS = 5.0
 GATE_FLOOR_US = 2.0
 NOISE_LEARNING_RATE = 0.1
+WANDER_PER_SURPRISE = 6.0  # wander causes a quarter of the innovations, and they are learnt from few pulses
 
 
 class Clock(Record):
@@ -167,7 +168,8 @@ class ClockReport(Record):
 @kernel
 def report_clock(clock: Clock, report: ClockReport, known: int) -> int:
     """Return the uncertainty in tenths of a microsecond: three sigma, plus what may still be slewing."""
-    sigma_us = (clock.noise_scale * _predict(clock)[0]) ** 0.5
+    scale = 1 + WANDER_PER_SURPRISE * (clock.noise_scale - 1)
+    sigma_us = (scale * _predict(clock)[0]) ** 0.5
     uncertainty_us = 3 * sigma_us + at_least(clock.pulse_offset_us, -clock.pulse_offset_us)
     report.offset_us = clock.pulse_offset_us + clock.skew_ppm * _age_s(clock)
     report.skew_ppm = clock.skew_ppm

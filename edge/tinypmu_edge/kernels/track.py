@@ -2,8 +2,9 @@
 
 from . import rftekf
 from .language import Record, Row, kernel
-from .maths import SQRT3, Complex, at_least
+from .maths import SQRT3, Complex, at_least, at_most
 
+CLIPPED = -1e-9  # the gamma of a clipped sample: as good as 0 in the arithmetic, but told from a lost one
 RESIDUAL_CARRY = 0.5  # what is kept, per cycle, of a residual that no sample has confirmed
 
 
@@ -11,7 +12,7 @@ class Sample(Row):
     a: float
     b: float
     c: float
-    gamma_a: float  # the known fraction of the signal that arrived, 0 to 1
+    gamma_a: float  # the known fraction of the signal that arrived, 0 to 1; or CLIPPED
     gamma_b: float
     gamma_c: float
 
@@ -47,6 +48,8 @@ class Group(Record):
     turn: Complex  # the grid's rotation per sample
     wave_gain: float
     smoothed_missing: float
+    least_gamma: float  # in this tick
+    unexplained: float  # sum of the squared residuals, while clipping is judged
 
 
 class Voltage(Group):
@@ -73,6 +76,7 @@ def _complete(
         phase.total += group.carrier * (predicted + innovation + unconfirmed)
         phase.total_of_totals += phase.total
         phase.arrived += weight
+        group.least_gamma = at_most(gamma, group.least_gamma)
         surprise = innovation - weight * earlier
         misfit += surprise * surprise
         innovations.append(innovation)

@@ -7,9 +7,16 @@ decimated to twice the nominal frequency; the reporting window is a weighted sum
 from .clock import Tick
 from .language import Record, Row, kernel, select
 from .maths import Complex, at_least, clamp, number_or_zero, positive_sequence
-from .track import Group, phases_of
+from .track import Group, Residual, phases_of
 
 STARVED_SHARE = 0.1  # a phase that brings less than this in a tick is in a gap
+# Clipping hides the same part of every cycle, so no sample can confirm the fill. A slight share does no
+# harm; up to the greatest, the fill is trusted if what can be seen is a pure sine.
+SLIGHT_CLIPPED_SHARE, MAX_CLIPPED_SHARE = 0.11, 0.36
+MAX_CLIPPED_DISTORTION = 0.003
+
+# What `close_tick` finds, and `meter.py` acts on.
+FED, CLIPPING, OVER_RANGE, STARVED = 0, 1, 2, 3
 
 
 class Hat(Row):
@@ -26,20 +33,37 @@ class Tap(Row):
 
 @kernel
 def close_tick(group: Group, tick: Tick, hat: Hat) -> int:
-    """Complete a hat and start the next tick. Return 1 if a phase has been missing for too long."""
-    weights, hats, missing, longest = tick.closing, [], 0.0, 0.0
+    """Complete a hat and start the next tick."""
+    weights, hats = tick.closing, []
+    missing = most_lost = longest = 0.0
     for phase in phases_of(group):
         rising = phase.total * weights.at_end - phase.total_of_totals * weights.per_sample
         hats.append((phase.rising + phase.total - rising) * tick.hat_scale)
         lost = 1 - phase.arrived / at_least(weights.samples, 1.0)
         phase.starved_ticks = select(lost > 1 - STARVED_SHARE, phase.starved_ticks + lost, 0.0)
         missing, longest = missing + lost * (1 / 3), at_least(phase.starved_ticks, longest)
+        most_lost = at_least(lost, most_lost)
         phase.rising, phase.total, phase.total_of_totals, phase.arrived = rising, Complex(), Complex(), 0.0
     hat.a, hat.b, hat.c = hats
     hat.positive = positive_sequence(*[raw * phase.gain for raw, phase in zip(hats, phases_of(group))])
     hat.missing = missing
     group.carrier, group.carrier_step, group.turn = tick.carrier, tick.carrier_step, tick.turn
-    return select(longest > tick.starved_limit, 1, 0)  # type: ignore[return-value]
+    clipped_share, group.least_gamma = select(group.least_gamma < 0, most_lost, 0.0), 0.0
+    finding = select(clipped_share > SLIGHT_CLIPPED_SHARE, CLIPPING, FED)
+    finding = select(clipped_share > MAX_CLIPPED_SHARE, OVER_RANGE, finding)
+    return select(longest > tick.starved_limit, STARVED, finding)  # type: ignore[return-value]
+
+
+@kernel
+def weigh_residual(group: Group, residual: Residual) -> None:
+    group.unexplained += residual.a * residual.a + residual.b * residual.b + residual.c * residual.c
+
+
+@kernel
+def is_pure(group: Group, hat: Hat, cycle: int) -> int:
+    distortion, group.unexplained = group.unexplained / cycle, 0.0
+    power = hat.a.power() + hat.b.power() + hat.c.power()
+    return select(distortion < MAX_CLIPPED_DISTORTION**2 * power, 1, 0)  # type: ignore[return-value]
 
 
 @kernel

@@ -8,6 +8,7 @@ import numpy as np
 from tinypmu.c37118 import DataFrame, Decoder
 from tinypmu.report import Report
 from tinypmu_edge.hardware import Kernels
+from tinypmu_edge.kernels.track import CLIPPED
 from tinypmu_edge.pmu import Pmu
 from tinypmu_edge.settings import Settings
 from tinypmu_edge.timekeeper import SAMPLE_MASK, Pulse, Second
@@ -17,7 +18,10 @@ from .compiled import compiled_kernels
 __all__ = ["Block", "TimedPulse", "measure"]
 
 Block = tuple[np.ndarray, np.ndarray | None]
-"""Values and their gamma, a row per sample and three columns per group. NaN is a lost value."""
+"""Values and their gamma, a row per sample and three columns per group.
+
+NaN is a lost value. An infinite one, or one whose gamma is `CLIPPED`, was beyond the converter's range.
+"""
 
 TimedPulse = tuple[float, int | None]
 """A position in samples from the first, and the Unix second that it marks if that is known."""
@@ -31,7 +35,8 @@ def sample_rows(block: Block) -> np.ndarray:
     values, gamma = block
     gamma = np.ones_like(values) if gamma is None else gamma
     arrived = (np.abs(values) < _LARGEST_VALUE) & (gamma > 0)
-    parts = [np.where(arrived, values, 0), np.where(arrived, np.minimum(gamma, 1), 0)]
+    gamma = np.where(arrived, np.minimum(gamma, 1), CLIPPED * (np.isinf(values) | (gamma < 0)))
+    parts = [np.where(arrived, values, 0), gamma]
     by_group = [part.reshape(len(values), values.shape[1] // 3, 3).swapaxes(0, 1) for part in parts]
     return np.concatenate(by_group, axis=2, dtype=np.float32)
 

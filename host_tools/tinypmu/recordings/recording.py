@@ -47,7 +47,7 @@ class Samples(NamedTuple):
     values: np.ndarray
     """(rows, channels) in volts and amperes; NaN where lost."""
     gamma: np.ndarray
-    """(rows, channels): the fraction of the signal that arrived."""
+    """(rows, channels): the fraction of the signal that arrived, or the firmware's `CLIPPED`."""
 
     def rows(self, which: slice | np.ndarray) -> "Samples":
         return Samples(self.time_s[which], self.values[which], self.gamma[which])

@@ -12,6 +12,7 @@ import numpy as np
 
 from tinypmu.recordings.recording import MAX_RATE_HZ, Samples
 from tinypmu.recordings.stretches import Stretch
+from tinypmu_edge.kernels.track import CLIPPED
 
 _OVERLAP = 8
 _BLOCK_ROWS = 2**14
@@ -21,7 +22,7 @@ _FAINTEST_GAMMA = 0.1  # dividing by less would only spread noise
 def resample(stretch: Stretch, blocks: Iterator[Samples]) -> tuple[float, float, Iterator[Samples]]:
     """From the stretch's rows: the first sample's time, the rate, and the samples.
 
-    A lost sample has value 0 and gamma 0.
+    A lost sample has value 0 and gamma 0; a clipped one keeps its gamma.
     """
     start_s, rate_hz = stretch.grid()
     factor = math.ceil(rate_hz / (MAX_RATE_HZ + 0.5))
@@ -80,7 +81,7 @@ def _copy(
     rows = slice(*np.searchsorted(index, [0, len(points)]))
     present = ~np.isnan(held.values[rows])
     values[index[rows]] = np.where(present, held.values[rows], 0.0)
-    gamma[index[rows]] = np.where(present, held.gamma[rows], 0.0)
+    gamma[index[rows]] = np.where(present, held.gamma[rows], np.minimum(held.gamma[rows], 0.0))
 
 
 def _interpolate(
@@ -90,6 +91,8 @@ def _interpolate(
 
     distinct = np.diff(position, prepend=-np.inf) > 1e-3
     for channel in range(values.shape[1]):
+        clipped = held.gamma[:, channel] < 0
+        gamma[np.isin(points, np.rint(position[clipped])), channel] = CLIPPED
         good = distinct & ~np.isnan(held.values[:, channel]) & (held.gamma[:, channel] >= _FAINTEST_GAMMA)
         if good.sum() < 4:
             continue

@@ -110,6 +110,12 @@ def test_clipped_samples_are_lost_samples(replay):
     assert_true(reports, START_S, rms=320, least=13)
 
 
+def test_deep_clipping_is_flagged(replay):
+    time_s = times(seconds=0.5)
+    reports, _ = replay(time_s, waves(time_s, rms=600).clip(-32767 * 0.0125, 32767 * 0.0125))
+    assert len(reports) > 20 and not any(report.valid for report in reports)
+
+
 def test_channel_skew_is_corrected(replay):
     skews_us = (30, 130, 230)  # worth 4 % uncorrected
     assert_true(

@@ -14,6 +14,7 @@ from tinypmu.recordings.comtrade.data import read_ascii, read_binary
 from tinypmu.recordings.comtrade.time_axis import TimeAxis
 from tinypmu.recordings.recording import LARGEST_VALUE, MIN_RATE_HZ, Channel, Samples, in_range
 from tinypmu.recordings.text import Note, open_input
+from tinypmu_edge.kernels.track import CLIPPED
 
 MAX_CONFIG_BYTES = 8 * 2**20
 _MAX_SKEW_US = 2000
@@ -82,10 +83,11 @@ class ComtradeRecord:
         count = slow = 0
         for records in self._records([channel.index for channel in channels]):
             time_s, rates_hz = axis.advance(records[:, :2])
-            counts = np.where(_clipped(records[:, 2:], analogs), np.nan, records[:, 2:])
+            clipped = _clipped(records[:, 2:], analogs)
+            counts = np.where(clipped, np.nan, records[:, 2:])
             with np.errstate(over="ignore", invalid="ignore"):
                 values = in_range((counts * gain + offset) * scale)
-            samples = Samples(time_s + config.start[1], values, np.ones_like(values))
+            samples = Samples(time_s + config.start[1], values, np.where(clipped, CLIPPED, 1.0))
             count += len(records)
             fast = rates_hz >= min(MIN_RATE_HZ, max((rate for rate, _ in config.rates), default=0))
             slow += len(records) - int(fast.sum())
