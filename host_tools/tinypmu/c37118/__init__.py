@@ -10,7 +10,8 @@ from tinypmu.c37118.configuration import (
     PmuConfiguration,
     encode_configuration,
 )
-from tinypmu.c37118.data import DataFrame, encode_data
+from tinypmu.c37118.data import DataFrame
+from tinypmu.c37118.data_writer import encode_data
 from tinypmu.c37118.decoder import Decoder, Event
 from tinypmu.c37118.frames import (
     Command,

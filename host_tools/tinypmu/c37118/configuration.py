@@ -91,6 +91,8 @@ class ConfigurationFrame:
     configuration: Configuration
     kind: int
     """1, 2 or 3, as in CFG-2."""
+    in_force: bool = True
+    """False for a CFG-1 that comes after a CFG-2 or CFG-3, and so does not describe the data."""
 
 
 class _Fields:

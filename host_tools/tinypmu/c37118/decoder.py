@@ -1,11 +1,13 @@
 """Bytes in, events out. The decoder owns no port and no clock."""
 
+from binascii import crc_hqx
 from dataclasses import dataclass
 
 from tinypmu.c37118.configuration import LAST_FRAGMENT, ConfigurationFrame, parse_configuration
 from tinypmu.c37118.data import DataFrame, DataReader
 from tinypmu.c37118.frames import (
     CHECKSUM_BYTES,
+    CHECKSUM_START,
     HEAD,
     CommandFrame,
     Discarded,
@@ -19,6 +21,7 @@ from tinypmu.c37118.splitter import Splitter
 Event = DataFrame | ConfigurationFrame | HeaderFrame | CommandFrame | UnreadFrame | Discarded
 
 _MAX_CONFIGURATION_BYTES = 2 << 20  # of all streams together; the oldest is forgotten first
+_LEAD_BYTES = 6  # SYNC, FRAMESIZE and IDCODE
 _KINDS = {FrameType.CFG1: 1, FrameType.CFG2: 2, FrameType.CFG3: 3}
 
 
@@ -35,11 +38,17 @@ class Decoder:
     def __init__(self) -> None:
         self._splitter = Splitter()
         self._streams: dict[int, _Stream] = {}
+        self._readers: dict[bytes, DataReader] = {}  # by the bytes that start their frames
         self._configuration_bytes = 0
         self._fragments: list[bytes] = []
 
     def feed(self, chunk: bytes) -> list[Event]:
         """Return what `chunk` completes, wherever the stream was cut."""
+        # On a network, a read is nearly always one whole data frame.
+        is_fresh = type(chunk) is bytes and not self._splitter.partial
+        reader = self._readers.get(chunk[:_LEAD_BYTES]) if is_fresh else None
+        if reader and len(chunk) == reader.frame_bytes and not crc_hqx(chunk, CHECKSUM_START):
+            return [reader.read(chunk)]
         return self._interpret(self._splitter.feed(chunk))
 
     def finish(self) -> list[Event]:
@@ -64,6 +73,7 @@ class Decoder:
             elif len(piece) != stream.reader.frame_bytes:
                 events.append(UnreadFrame(stream_id, piece, "data that does not fit its configuration"))
             else:
+                self._readers[piece[:_LEAD_BYTES]] = stream.reader
                 events.append(stream.reader.read(piece))
         return events
 
@@ -101,9 +111,10 @@ class Decoder:
         if applies:
             self._forget(stream_id)
         try:
-            frame = ConfigurationFrame(stream_id, raw, parse_configuration(stream_id, kind, body), kind)
+            configuration = parse_configuration(stream_id, kind, body)
         except ValueError as error:
             return UnreadFrame(stream_id, raw, f"a faulty CFG-{kind}: {error}")
+        frame = ConfigurationFrame(stream_id, raw, configuration, kind, applies)
         if applies:
             self._streams[stream_id] = _Stream(frame, body, DataReader(frame.configuration))
             self._configuration_bytes += len(raw)
@@ -113,4 +124,5 @@ class Decoder:
 
     def _forget(self, stream_id: int) -> None:
         if stream := self._streams.pop(stream_id, None):
+            self._readers.clear()
             self._configuration_bytes -= len(stream.frame.raw)

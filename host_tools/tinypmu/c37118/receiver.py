@@ -64,7 +64,7 @@ class Receiver:
                 events += self._hold(event.stream_id, event.raw)
                 continue
             events.append(event)
-            if type(event) is ConfigurationFrame:
+            if type(event) is ConfigurationFrame and event.in_force:
                 self._changing.pop(event.stream_id, None)
                 events += self._release(event.stream_id)
         return events

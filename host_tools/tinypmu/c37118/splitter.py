@@ -19,13 +19,13 @@ class Splitter:
     """Holds at most one partial frame."""
 
     def __init__(self) -> None:
-        self._partial = b""
+        self.partial = b""
         self._allowance = _MAX_ALLOWANCE
 
     def feed(self, chunk: bytes, final: bool = False) -> list[bytes | Discarded]:
         """Return what `chunk` completes. With `final`, no more will come and nothing is held back."""
-        seen = len(self._partial)
-        buffer = self._partial + chunk
+        seen = len(self.partial)
+        buffer = self.partial + chunk
         pieces: list[bytes | Discarded] = []
         start, end = 0, len(buffer)
         while start < end:
@@ -51,7 +51,7 @@ class Splitter:
             else:
                 reason = "no frame start"
             start = self._skip(buffer, start, reason, pieces)
-        self._partial = buffer[start:]
+        self.partial = buffer[start:]
         if self._allowance < _MAX_ALLOWANCE:
             self._refill(len(chunk))
         return pieces

@@ -15,12 +15,12 @@ STREAM_SUFFIXES = (".c37", ".pcap", ".pcapng", ".cap")
 
 Kind = Literal["serial", "tcp", "udp", "nats", "file"]
 
-_KINDS: dict[str, Kind] = {"tcp": "tcp", "udp": "udp", "nats": "nats"}
+_KINDS: dict[str, Kind] = {"tcp": "tcp", "udp": "udp", "nats": "nats", "tls": "nats"}
 _OPTIONS = {
     "serial": ("id", "cfg", "baud"),
     "tcp": ("id", "cfg", "udp"),
     "udp": ("id", "cfg"),
-    "nats": ("resume", "since", "ca", "cert", "key", "creds"),
+    "nats": ("resume", "since", "ca", "cert", "key"),
 }
 _NUMBERS = {"id": (0, 65535), "cfg": (1, 3), "baud": (50, 10**8), "udp": (1, 65535), "since": (0, 10**9)}
 _SERIAL_NAME = re.compile(r"(/dev/|COM\d+$|\\\\\.\\)", re.IGNORECASE)
@@ -85,6 +85,18 @@ def parse_address(source: str, **overrides: int | None) -> Address:
     if not path:
         raise UserError("the source is empty; name a serial port, tcp://, udp://, nats:// or a file")
     return Address("serial", path, path, options=_options("serial", path, query, extra))
+
+
+def parse_listener(text: str, default_port: int) -> tuple[str, int]:
+    """PORT, HOST or HOST:PORT. Without a host it is loopback."""
+    try:
+        url = urlsplit("//:" + text if text.isdigit() else "//" + text.removeprefix("tcp://"))
+        (url.hostname or "").encode("idna")
+        return url.hostname or LOOPBACK, default_port if url.port is None else url.port
+    except ValueError:
+        raise UserError(
+            f"cannot listen at {text!r}; give a port such as {default_port}, or 0.0.0.0:{default_port}"
+        ) from None
 
 
 def _parse_url(source: str, extra: dict[str, str]) -> Address:

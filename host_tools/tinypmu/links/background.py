@@ -51,14 +51,23 @@ class Background(Generic[Item]):
         with self._changed:
             if len(self._items) >= self._capacity:
                 if self._lossless:
-                    since_s = time.monotonic()
-                    self._changed.wait_for(lambda: self._over or len(self._items) <= self._capacity // 2)
-                    self.blocked_s += time.monotonic() - since_s
+                    self._wait_for_reader(self._capacity // 2)
                 else:
                     self._items.popleft()
                     self.dropped += 1
             self._items.append(item)
             self._changed.notify_all()
+
+    async def drained(self) -> None:
+        """Return when the reader has taken everything, if it is one that must see everything."""
+        if self._lossless:
+            self._wait_for_reader(0)
+
+    def _wait_for_reader(self, items_left: int) -> None:
+        since_s = time.monotonic()
+        with self._changed:
+            self._changed.wait_for(lambda: self._over or len(self._items) <= items_left)
+        self.blocked_s += time.monotonic() - since_s
 
     def items(self, idle_s: float | None) -> Iterator[Item | None]:
         """Yield None whenever nothing has come for `idle_s`. Raise what the work raised."""

@@ -59,7 +59,7 @@ def read_capture(path: Path) -> Iterator[Event]:
                 is_syn = is_tcp and bool(segment.flags & dpkt.tcp.TH_SYN)
                 if is_syn and key in flows and flows[key].tcp.first != segment.seq:
                     yield from flows.pop(key).close()
-                flow = flows[key] = flows.pop(key, None) or _Flow()
+                flow = flows[key] = flows.pop(key) if key in flows else _Flow()  # now the newest
                 if len(flows) > _MAX_FLOWS:
                     yield from flows.pop(next(iter(flows))).close()
                 payload = bytes(segment.data)

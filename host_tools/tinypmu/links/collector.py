@@ -4,9 +4,10 @@ import asyncio
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from tinypmu.align import DEFAULT_WAIT_S, Aligner
 from tinypmu.c37118 import ConfigurationFrame, DataFrame, Event
@@ -30,8 +31,10 @@ class Collector:
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.on_snapshot: list[Callable[[Snapshot], None]] = []
-        self.on_frame: list[Callable[[DataFrame | ConfigurationFrame], None]] = []
-        """Hears the frames of every stream that carries a PMU of ours, as they were received."""
+        self.on_frame: list[Callable[[int, DataFrame | ConfigurationFrame], None]] = []
+        """Hears each stream that carries PMUs of ours: their lowest ID code, and its frames as received."""
+        self.before_checkpoint: list[Callable[[], Awaitable[None]]] = []
+        """Each returns once it no longer needs a broker to send again what it has heard so far."""
         self.on_gap: list[Callable[[int, int, float], None]] = []
         """Hears the ID code, the number of reports missing, and the time of the first after them."""
         self.tallies = {pmu: Tally(pmu) for pmu in sources}
@@ -51,17 +54,17 @@ class Collector:
         if played := [pmu for pmus in files.values() for pmu in pmus]:
             self._links |= dict.fromkeys(played, Playback(list(files), self._receiver(played)))
         for address, pmus in groups.items():
-            self._links |= dict.fromkeys(pmus, Link(address, self._receiver(pmus), pmus, _HOLD_S))
+            link = Link(address, self._receiver(pmus), pmus, _HOLD_S, self.before_checkpoint)
+            self._links |= dict.fromkeys(pmus, link)
 
     async def run(self) -> None:
         """Return only if every source is a file, once they have ended."""
         self._failure = asyncio.get_running_loop().create_future()
         tasks = [asyncio.create_task(link.run()) for link in dict.fromkeys(self._links.values())]
-        everything = asyncio.gather(*tasks)
+        everything: asyncio.Future[Any] = asyncio.gather(*tasks)
         try:
-            for first in asyncio.as_completed([everything, self._failure]):
-                await first
-                break
+            done, _ = await asyncio.wait([everything, self._failure], return_when=asyncio.FIRST_COMPLETED)
+            done.pop().result()
             self._emit(self._aligner.flush())
         finally:
             for task in (*tasks, self._failure, self._timer):
@@ -69,10 +72,14 @@ class Collector:
                     task.cancel()
             await asyncio.gather(everything, *tasks, return_exceptions=True)
 
-    def statistics(self) -> dict[int, PmuStatistics]:
+    def statistics(self, pmus: Iterable[int] | None = None) -> dict[int, PmuStatistics]:
         """Safe to call from any thread."""
         now_s = time.time()
-        return {pmu: self._describe(tally.statistics(now_s)) for pmu, tally in self.tallies.items()}
+        return {pmu: self._describe(self.tallies[pmu].statistics(now_s)) for pmu in pmus or self.tallies}
+
+    def pmus_beside(self, pmu: int) -> set[int]:
+        """Those that are read from the same source. It may carry others, which we take from elsewhere."""
+        return {other for other, link in self._links.items() if link is self._links[pmu]}
 
     def _describe(self, counted: PmuStatistics) -> PmuStatistics:
         pmu = counted.pmu
@@ -99,19 +106,19 @@ class Collector:
         )
 
     def _receiver(self, pmus: list[int]) -> Callable[[list[Event]], None]:
-        return partial(self._receive, {pmu: self.tallies[pmu] for pmu in pmus}, set())
+        return partial(self._receive, {pmu: self.tallies[pmu] for pmu in pmus}, {})
 
-    def _receive(self, tallies: dict[int, Tally], our_streams: set[int], events: list[Event]) -> None:
+    def _receive(self, tallies: dict[int, Tally], our_streams: dict[int, int], events: list[Event]) -> None:
         now_s, arrived_s = self._clock(), time.time()
         for event in events:
-            if type(event) is ConfigurationFrame:
+            if type(event) is ConfigurationFrame and event.in_force:
                 self._configure(tallies, our_streams, event)
             elif type(event) is not DataFrame:
                 continue
             if event.stream_id not in our_streams:
                 continue
             for listener in self.on_frame:
-                listener(event)
+                listener(our_streams[event.stream_id], event)
             for report in event.reports if type(event) is DataFrame else ():
                 tally = tallies.get(report.pmu)
                 if tally is None or is_absent(report):
@@ -123,10 +130,14 @@ class Collector:
                     self._emit(snapshots)
         self._set_timer()
 
-    def _configure(self, tallies: dict[int, Tally], our_streams: set[int], frame: ConfigurationFrame) -> None:
+    def _configure(
+        self, tallies: dict[int, Tally], our_streams: dict[int, int], frame: ConfigurationFrame
+    ) -> None:
         configuration = frame.configuration
         ours = [pmu for pmu in configuration.pmus if pmu.pmu in tallies]
-        (our_streams.add if ours else our_streams.discard)(frame.stream_id)
+        our_streams.pop(frame.stream_id, None)
+        if ours:
+            our_streams[frame.stream_id] = min(pmu.pmu for pmu in ours)
         for pmu in ours:
             tallies[pmu.pmu].configuration, tallies[pmu.pmu].rate_hz = pmu, configuration.rate_hz
             self._aligner.set_rate(pmu.pmu, configuration.rate_hz)

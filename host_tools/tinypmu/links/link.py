@@ -3,7 +3,7 @@
 import asyncio
 import random
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from typing import Literal
 
@@ -46,6 +46,7 @@ class Link:
         deliver: Callable[[list[Event]], None],
         pmus: Sequence[int] = (),
         hold_s: float = 120.0,
+        before_checkpoint: Sequence[Callable[[], Awaitable[None]]] = (),
     ) -> None:
         self.address, self.pmus = address, pmus
         self.name = address.name
@@ -56,9 +57,9 @@ class Link:
         self._conversation: Conversation | None = None
         self._open: Callable[..., AbstractAsyncContextManager[transports.Send]]
         if address.kind == "nats":
-            from tinypmu.links.broker import Subscription
+            from tinypmu.links.subscription import Subscription
 
-            self._open = Subscription(pmus).open
+            self._open = Subscription(address, pmus, before_checkpoint).open
         else:
             self._open = getattr(transports, f"open_{address.kind}")
 

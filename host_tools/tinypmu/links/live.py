@@ -24,6 +24,7 @@ class LiveSnapshots:
         capacity = _QUEUED_FROM_STORE if is_stored else _QUEUED_SNAPSHOTS
         self._background: Background[Snapshot] = Background(capacity, lossless=is_stored)
         self._collector.on_snapshot.append(self._background.put)
+        self._collector.before_checkpoint.append(self._background.drained)
 
     def __enter__(self) -> Self:
         self._background.start(self._collector.run)

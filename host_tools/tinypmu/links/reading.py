@@ -28,7 +28,8 @@ def read_events(
         yield from read_files(Path(address.path))
         return
     background: Background[list[Event]] = Background(_QUEUED_READS, lossless=True)
-    link = Link(address, background.put, () if id_code is None else (id_code,))
+    pmus = () if id_code is None else (id_code,)
+    link = Link(address, background.put, pmus, before_checkpoint=[background.drained])
     with closing(background):
         background.start(link.run_once)
         try:

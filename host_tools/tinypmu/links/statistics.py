@@ -41,6 +41,10 @@ class PmuStatistics:
     implausible: int = 0
 
     @property
+    def name(self) -> str:
+        return f"PMU {self.pmu} ({self.station})" if self.station else f"PMU {self.pmu}"
+
+    @property
     def completeness(self) -> float:
         """The share of the reports due that came in time and could be used."""
         due = self.received - self.duplicate + self.missing

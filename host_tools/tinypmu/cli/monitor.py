@@ -1,0 +1,84 @@
+import math
+import sys
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from tinypmu.errors import UserError
+
+_REDRAW_S = 0.2
+_PLAIN_LINE_S = 1.0
+
+
+def monitor(
+    source: Annotated[
+        str, Argument(help="A serial port, tcp://, udp://, nats://, a .c37 file or folder, or a capture.")
+    ],
+    output: Annotated[
+        Path | None,
+        Option(
+            "-o", "--output", help="Phasor CSV. Default: standard output, unless a terminal.", readable=False
+        ),
+    ] = None,
+    baud: Annotated[int | None, Option(metavar="N", help="Of a serial port. Default: 115200.")] = None,
+    id_code: Annotated[
+        int | None, Option("--id", metavar="N", help="The ID code to address, and the only one to show.")
+    ] = None,
+    seconds: Annotated[
+        float, Option(metavar="S", help="Stop this long after the first report.", show_default=False)
+    ] = math.inf,
+) -> None:
+    """Watch a C37.118 stream: phasors, frequency, clock state and loss."""
+    from tinypmu.links import read_events
+    from tinypmu.links.address import parse_address
+    from tinypmu.monitor import Monitor
+    from tinypmu.recordings.phasor_csv import PhasorWriter
+    from tinypmu.views.pmus import live_view, plain_line
+
+    if not seconds > 0:
+        raise UserError(f"--seconds is {seconds:g}; give a time above zero")
+    address = parse_address(source)
+    is_live, is_terminal = address.kind != "file", sys.stdout.isatty()
+    if output and output.exists() and Path(address.path).is_file() and output.samefile(address.path):
+        raise UserError(f"writing {output} would overwrite the source; choose another name")
+    watch = Monitor(address.name, is_live, id_code, lambda text: print(text, file=sys.stderr))
+
+    with ExitStack() as stack:
+        writer = stack.enter_context(PhasorWriter(output)) if output or not is_terminal else None
+        show = stack.enter_context(live_view(with_phasors=True)) if is_terminal else None
+        events = stack.enter_context(
+            closing(read_events(source, baud=baud, id_code=id_code, idle_s=_REDRAW_S))
+        )
+
+        def summarise() -> None:
+            if show and watch.has_data:
+                show(watch.statistics())
+            elif watch.has_data:
+                print(*map(plain_line, watch.statistics()), sep="\n", file=sys.stderr)
+            watch.finish()
+
+        first_s, shown_s = None, -math.inf
+        try:
+            for event in events:
+                reports, now_s = watch.take(event), time.monotonic()
+                if reports or (is_live and first_s is not None):
+                    clock_s = now_s if is_live else reports[0].time_s
+                    first_s = clock_s if first_s is None else first_s
+                    if clock_s - first_s >= seconds - 1e-5:
+                        break
+                if writer:
+                    for report in reports:
+                        writer.write(report)
+                if watch.has_data and now_s - shown_s >= (_REDRAW_S if show else _PLAIN_LINE_S):
+                    shown_s, pmus = now_s, watch.statistics()
+                    if show:
+                        show(pmus)
+                    elif output and is_live:
+                        print(*map(plain_line, pmus), sep="\n", flush=True)
+        except KeyboardInterrupt:
+            summarise()
+            raise
+        summarise()

@@ -1,0 +1,121 @@
+"""Watching one source: counts for each PMU, and remarks on what looks wrong."""
+
+import cmath
+import math
+import re
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+from tinypmu.c37118 import ConfigurationFrame, DataFrame, Discarded, Event, UnreadFrame
+from tinypmu.c37118.data import is_absent
+from tinypmu.errors import UserError
+from tinypmu.links.conversation import SILENCE_S
+from tinypmu.links.statistics import PmuStatistics, Tally
+from tinypmu.report import Report
+
+_TURN = cmath.rect(1, 2 * math.pi / 3)
+_REVERSED_REPORTS = 10  # in a row, so that a transient does not count
+_PHASE_SETS = (("A", "B", "C"), ("R", "S", "T"), ("L1", "L2", "L3"))
+
+
+class Monitor:
+    """With `id_code`, only that PMU or that stream is watched."""
+
+    def __init__(self, name: str, is_live: bool, id_code: int | None, note: Callable[[str], None]) -> None:
+        self._name, self._is_live, self._id_code, self._note = name, is_live, id_code, note
+        self._tallies: dict[int, Tally] = {}
+        self._others: set[int] = set()
+        self._phase_sets: dict[int, list[list[str]]] = {}
+        self._reversed: Counter[str] = Counter()
+        self._silent: set[int] = set()
+        self._started_s = time.monotonic()
+        self._damaged_bytes = 0
+        self._unread: Counter[str] = Counter()
+        self.has_data = False
+
+    def take(self, event: Event | None) -> list[Report]:
+        """Return the reports in the event that are being watched."""
+        if type(event) is DataFrame:
+            return self._count(event)
+        if type(event) is ConfigurationFrame and event.in_force:
+            self._configure(event)
+        elif type(event) is UnreadFrame:
+            self._unread[event.reason.partition(":")[0]] += 1
+        elif type(event) is Discarded and (self.has_data or not self._is_live):
+            # Before its first frame, a live link is joined at an arbitrary byte.
+            if self._is_live and not self._damaged_bytes:
+                self._note(
+                    f"damaged frames from {self._name}; look for noise on the line, or lower the baud rate"
+                )
+            self._damaged_bytes += event.byte_count
+        return []
+
+    def _configure(self, frame: ConfigurationFrame) -> None:
+        for pmu in frame.configuration.pmus:
+            if self._id_code not in (None, pmu.pmu, frame.stream_id):
+                self._others.add(pmu.pmu)
+                continue
+            tally = self._tallies.setdefault(pmu.pmu, Tally(pmu.pmu))
+            if tally.configuration not in (None, pmu):
+                self._note(f"PMU {pmu.pmu} has changed its configuration")
+            tally.configuration, tally.rate_hz = pmu, frame.configuration.rate_hz
+            self._phase_sets[pmu.pmu] = _phase_sets([c.name for c in pmu.phasors if not c.is_current])
+
+    def _count(self, frame: DataFrame) -> list[Report]:
+        reports = [
+            report for report in frame.reports if report.pmu in self._tallies and not is_absent(report)
+        ]
+        for report in reports:
+            self.has_data = True
+            self._tallies[report.pmu].add(report, time.time() if self._is_live else None)
+            self._check_phase_order(report)
+        if not self._tallies and self._is_live and time.monotonic() - self._started_s > SILENCE_S:
+            self.finish()
+        return reports
+
+    def _check_phase_order(self, report: Report) -> None:
+        for names in self._phase_sets[report.pmu]:
+            key = f"PMU {report.pmu}: the phase order of {', '.join(names)} is reversed"
+            if self._reversed[key] >= _REVERSED_REPORTS:
+                continue
+            a, b, c = (report.phasors.get(name, 0) for name in names)
+            positive, negative = a + _TURN * b + _TURN**2 * c, a + _TURN**2 * b + _TURN * c
+            self._reversed[key] = self._reversed[key] + 1 if abs(negative) > 4 * abs(positive) else 0
+            if self._reversed[key] == _REVERSED_REPORTS:
+                self._note(f"{key}; swap two of the phase leads")
+
+    def statistics(self) -> list[PmuStatistics]:
+        """Also remarks on a PMU that has fallen silent or returned since the last call."""
+        if not self._is_live:
+            return [replace(tally.statistics(None), state="ended") for tally in self._tallies.values()]
+        pmus = [tally.statistics(time.time()) for tally in self._tallies.values()]
+        silent = {pmu.pmu for pmu in pmus if pmu.state == "silent"}
+        for pmu in silent - self._silent:
+            self._note(f"PMU {pmu} has fallen silent; check its power and its link")
+        for pmu in self._silent - silent:
+            self._note(f"PMU {pmu} is back")
+        self._silent = silent
+        return pmus
+
+    def finish(self) -> None:
+        if not self._tallies and self._others:
+            others = ", ".join(map(str, sorted(self._others)[:12]))
+            raise UserError(f"{self._name} has no PMU {self._id_code}; choose --id from {others}")
+        if self._damaged_bytes:
+            self._note(f"skipped {self._damaged_bytes} bytes that were damaged or cut off")
+        for reason, count in self._unread.items():
+            self._note(f"skipped {count} frames: {reason}")
+
+
+def _phase_sets(names: list[str]) -> list[list[str]]:
+    """Triples whose names differ only in the phase, as VALPM, VBLPM and VCLPM do."""
+    by_upper = {name.upper(): name for name in names}
+    triples = (
+        [name[: match.start()] + phase + name[match.end() :] for phase in phases]
+        for name in by_upper
+        for phases in _PHASE_SETS
+        for match in re.finditer(phases[0], name)
+    )
+    return [[by_upper[name] for name in triple] for triple in triples if by_upper.keys() >= set(triple)]

@@ -1,0 +1,51 @@
+"""One `tinypmu serve` process under load. TINYPMU_BENCH_SECONDS sets the length of the main run."""
+
+import os
+from collections.abc import Iterator
+from statistics import median
+
+from tinypmu.errors import UserError
+from tinypmu_sim.benchmarks import Figure
+from tinypmu_sim.benchmarks._gateway_load import RATE_HZ, drive
+
+_PMUS = 200
+_DEFAULT_S = 15
+_PROBE_S = 2
+_PROBED_PMUS = range(250, 700, 50)  # one frame has room for 696
+_SATURATED_MS = 100  # the default wait
+
+
+def _seconds() -> float:
+    text = os.environ.get("TINYPMU_BENCH_SECONDS", str(_DEFAULT_S))
+    if not text.isdigit() or int(text) < 4:
+        raise UserError(f"TINYPMU_BENCH_SECONDS is {text!r}; give a whole number, 4 or more")
+    return int(text)
+
+
+def run() -> Iterator[Figure]:
+    seconds = _seconds()
+    method = f"measured on loopback, {seconds} s"
+    outcome, work = drive(_PMUS, seconds), f"{_PMUS} PMUs at {RATE_HZ} frames/s"
+    yield Figure(
+        f"{work}: lost of {outcome.sent:,}", outcome.sent - outcome.intact, "reports", method, at_most=0
+    )
+    yield Figure(f"{work}: delay added, median", outcome.delay_ms(50), "ms", method)
+    yield Figure(f"{work}: delay added, 99th percentile", outcome.delay_ms(99), "ms", method, at_most=20)
+    yield Figure(f"{work}: processor", 100 * outcome.cpu_share, "% of a core", method)
+    quarter = len(outcome.resident_mb) // 4
+    early_mb, late_mb = (
+        median(outcome.resident_mb[quarter : 2 * quarter]),
+        median(outcome.resident_mb[-quarter:]),
+    )
+    yield Figure(f"{work}: resident memory", late_mb, "MB", method)
+    yield Figure(f"{work}: growth, second to last quarter", late_mb - early_mb, "MB", method, at_most=1)
+
+    carried = _PMUS if outcome.intact == outcome.sent else 0
+    for pmu_count in _PROBED_PMUS if carried else ():
+        probe = drive(pmu_count, _PROBE_S)
+        if probe.intact < probe.sent or probe.delay_ms(99) > _SATURATED_MS:
+            break
+        carried = pmu_count
+    yield Figure(
+        "Most PMUs before one process saturates", carried, "PMUs", "measured on loopback, steps of 50"
+    )
