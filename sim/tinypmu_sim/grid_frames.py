@@ -7,6 +7,7 @@ import numpy as np
 
 from tinypmu.estimators.measurements import Frame, MeasurementModel
 from tinypmu.grid import Grid
+from tinypmu.report import Report, Snapshot
 from tinypmu.site import DEFAULT_SIGMA_PU, Channel, Pmu, Site
 
 
@@ -47,3 +48,15 @@ def measure(
         phasors_pu += model.sigma_pu * complex_noise(rng, len(phasors_pu))
     present = np.ones(len(phasors_pu), bool)
     return Frame(time_s, phasors_pu, present, by_pmu + stated_sigma_us, by_pmu == 0, freq_hz, {})
+
+
+def as_snapshot(model: MeasurementModel, frame: Frame) -> Snapshot:
+    """The reports that give this frame's phasors and frequency, in the site's units."""
+    phasors = iter((frame.phasors_pu * model.row_base).tolist())
+    reports = {
+        pmu.id: Report(
+            frame.time_s, pmu.id, {c.name: next(phasors) for c in pmu.channels}, frame.freq_hz, 0.0, 0
+        )
+        for pmu in model.site.pmus
+    }
+    return Snapshot(frame.time_s, reports)

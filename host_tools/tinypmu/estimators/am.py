@@ -5,6 +5,7 @@ from scipy import sparse
 
 from tinypmu.estimators.hybrid import Hybrid
 from tinypmu.estimators.interface import Estimate, Estimator
+from tinypmu.estimators.joint_islands import VAGUE_RAD
 from tinypmu.estimators.least_squares import LeastSquares
 from tinypmu.estimators.measurements import Frame, MeasurementModel
 from tinypmu.estimators.posterior import Fitter, Prior, polar_sigmas
@@ -69,9 +70,9 @@ class Am(Estimator):
 
         # The sweeps may stop far from the optimum. Their error is its error plus the way still to go.
         start = np.r_[voltage_pu.view(float), offset_rad]
-        optimum = self._fitter.fit(
-            Prior(start, np.array([], int), np.zeros((0, 0)), precision), phasors_pu, weights
-        )
+        centre_rad = np.where(precision > VAGUE_RAD**-2, 0, offset_rad)
+        prior = Prior(start, np.array([], int), np.zeros((0, 0)), precision, centre_rad)
+        optimum = self._fitter.fit(prior, phasors_pu, weights)
         real, imaginary = (optimum.mean - start)[self._fitter.voltages].reshape(-1, 2).T
         covariance = self._fitter.part_covariance(optimum) + [real**2, imaginary**2, real * imaginary]
         voltage_pu[solver.unobservable] = np.nan

@@ -7,10 +7,11 @@ standard deviation costs a whole solve. A matrix is a flat array of its lower tr
 import numpy as np
 from numba import njit
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import splu
 
 _ROUNDING = 1e-15
+_SMALL_BLOCK = 80
 
 
 class SparseCholesky:
@@ -105,7 +106,19 @@ def _dense_factor(matrix: np.ndarray) -> np.ndarray:
 
 
 def _dense_inverse(factor: np.ndarray) -> np.ndarray:
-    return _mirror(lapack.dpotri(factor, lower=True)[0].T)
+    return _mirror(lapack.dlauum(_triangular_inverse(factor), lower=True, overwrite_c=True)[0].T)
+
+
+def _triangular_inverse(lower: np.ndarray) -> np.ndarray:
+    """By halves, which is twice as fast as OpenBLAS's own at a few hundred rows."""
+    if len(lower) <= _SMALL_BLOCK:
+        return lapack.dtrtri(lower, lower=True)[0]
+    half, result = len(lower) // 2, np.zeros_like(lower, order="F")
+    result[:half, :half] = top = _triangular_inverse(lower[:half, :half])
+    result[half:, half:] = bottom = _triangular_inverse(lower[half:, half:])
+    corner = blas.dtrmm(1.0, top, lower[half:, :half], side=1, lower=True)
+    result[half:, :half] = blas.dtrmm(-1.0, bottom, corner, lower=True, overwrite_b=True)
+    return result
 
 
 def entry_pairs(indptr: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -15,7 +15,6 @@ from tinypmu.estimators.posterior import UNKNOWN_OFFSET_RAD, polar_sigmas
 
 _LONGEST_STEP_S = 1.5  # after a longer gap, the voltages are found afresh
 _LONGEST_GAP_S = 3600.0
-_VAGUE_RAD = 0.02
 
 
 class Joint(Estimator):
@@ -23,7 +22,7 @@ class Joint(Estimator):
         self,
         model: MeasurementModel,
         voltage_walk_pu: float = 0.0055,
-        freq_walk_hz: float = 0.003,
+        freq_walk_hz: float = 0.0005,
         locked_sigma_us: float = 0.33,
         bridge_s: float = 0.1,
         screen: bool = True,
@@ -37,10 +36,13 @@ class Joint(Estimator):
         self._screen = Screen(model, self._rows, self._memory, self._clocks, screen)
         self._time_s = math.nan
         self._unseen_s = np.full(len(self.grid.buses), np.inf)
+        self._adrift = np.zeros(len(model.pmu_ids), bool)
         # Load the compiled code before the first frame is waiting.
         nothing = np.zeros(len(model.channels))
         self._rows.observability(nothing == 0)
-        prior = self._memory.prior(self._clocks.sigma_rad, self._clocks.sigma_rad < 0, with_voltages=False)
+        prior = self._memory.prior(
+            self._clocks.sigma_rad, self._adrift, np.array([], int), with_voltages=False
+        )
         self._memory.fitter.fit(prior, nothing, nothing)
 
     def step(self, frame: Frame) -> Estimate:
@@ -50,8 +52,14 @@ class Joint(Estimator):
             memory.knows_voltages = False
             elapsed_s = 0.0 if math.isnan(elapsed_s) else min(abs(elapsed_s), _LONGEST_GAP_S)
         heard = np.bincount(self.model.row_pmu, frame.present) > 0
-        known = (self._unseen_s <= self._bridge_s) & memory.knows_voltages
         step = clocks.listen(frame, heard, elapsed_s)
+        if self._adrift.any():
+            still_adrift = self._screen.islands.adrift(frame.present, clocks.sigma_rad)[1] > 0
+            if (self._adrift & heard & ~still_adrift).any():
+                # A good clock has joined them, and what they knew was relative to a bad one.
+                step.restarted |= self._adrift
+                memory.knows_voltages = False
+        known = (self._unseen_s <= self._bridge_s) & memory.knows_voltages
         reported_rad_s = 2 * math.pi * (frame.freq_hz - self.site.nominal_hz)
         memory.predict(elapsed_s, step, clocks.sigma_rad, reported_rad_s, lost=~known)
 
@@ -69,12 +77,12 @@ class Joint(Estimator):
         voltage_pu = posterior.mean[fitter.voltages].view(complex)
         voltage_pu = np.where(self._unseen_s <= self._bridge_s, voltage_pu, np.nan)
         vm_sigma_pu, va_sigma_rad = polar_sigmas(voltage_pu, fitter.part_covariance(posterior))
-        # Noise seems to tell the common angle a little. That matters only when no clock tells it more.
-        if heard.any() and (common_rad := (clocks.sigma_rad[heard] ** -2.0).sum() ** -0.5) > _VAGUE_RAD:
-            va_sigma_rad = np.maximum(va_sigma_rad, common_rad)
+        _, pmu_common_rad, bus_common_rad = self._screen.islands.adrift(verdict.used, clocks.sigma_rad)
+        va_sigma_rad = np.hypot(va_sigma_rad, bus_common_rad)
+        self._adrift = np.where(heard, pmu_common_rad > 0, self._adrift)
         offset_rad = posterior.mean[fitter.offsets]
         offset_sigma_rad = np.sqrt(abs(posterior.covariance[fitter.cholesky.diagonal[fitter.offsets]]))
-        clock_flags = clocks.review(offset_rad, offset_sigma_rad, heard, elapsed_s)
+        clock_flags = clocks.review(offset_rad, offset_sigma_rad + pmu_common_rad, heard, elapsed_s)
         return Estimate(
             frame.time_s,
             voltage_pu * turn,

@@ -20,8 +20,11 @@ _MAX_SPARSE_SKEWS = 32
 _UNKNOWN_VOLTAGE_PU = 100.0
 _FRESH_FREQUENCY_RAD_S = 2 * math.pi * 0.05
 _REPORTED_FREQUENCY_RAD_S = 2 * math.pi * 0.05  # a report further from the filter than this is news
+_ANCHOR_RAD = 1e-3
 _TREND_FADING = 0.9
 _TREND_GAIN = 3.0
+_UNREST_GAIN = 3.0
+_UNREST_RATE = 0.02
 
 
 class Memory:
@@ -33,7 +36,7 @@ class Memory:
         self._parts, self._pmus = 2 * len(model.grid.buses), len(model.pmu_ids)
         self._frequency = self._parts + self._pmus
         self.mean = np.zeros(self._frequency + 1)
-        self.phase_rad = 0.0
+        self.phase_rad = self._unrest = 0.0
         self.knows_voltages = False
         self._skewed = self._linked = np.array([], int)
         self._covariance = np.zeros((0, 0))
@@ -81,6 +84,9 @@ class Memory:
         offsets -= 2 * math.pi * np.round(offsets / (2 * math.pi))
         covariance[self._offsets, self._offsets] += clocks.offset_noise[self._clocked]
         offsets[clocks.restarted] = 0
+        restarted_skews = np.flatnonzero(clocks.restarted[loose]) - len(loose)
+        self.mean[restarted_skews] = 0
+        _forget(covariance, restarted_skews, clocks.skew_prior[loose][restarted_skews])
         restarted = clocks.restarted[self._clocked]
         _forget(covariance, self._offsets[restarted], sigma_rad[self._clocked][restarted] ** 2)
 
@@ -99,7 +105,9 @@ class Memory:
 
     def _age_voltages(self, elapsed_s: float) -> None:
         covariance, frequency = self._covariance, self._frequency
-        covariance[frequency, frequency] += self._frequency_noise * elapsed_s
+        # A swing reverses, so what it teaches about the frequency must outlast the trend.
+        self._unrest += ((_UNREST_GAIN * self._trend[frequency]) ** 2 - self._unrest) * _UNREST_RATE
+        covariance[frequency, frequency] += self._frequency_noise * elapsed_s + self._unrest
         turn, trend = np.zeros((2, len(covariance)))
         turn[: self._parts] = (1j * elapsed_s * self.mean[: self._parts].view(complex)).view(float)
         coupling = covariance[frequency] + 0.5 * covariance[frequency, frequency] * turn
@@ -109,8 +117,10 @@ class Memory:
         blas.dgemm(1.0, left.T, right, 1.0, covariance.T, overwrite_c=True)
         np.einsum("ii->i", covariance)[: self._parts] += self._voltage_noise * elapsed_s
 
-    def prior(self, sigma_rad: np.ndarray, freed: np.ndarray, with_voltages: bool) -> Prior:
-        """No offset is less certain than `sigma_rad`, except that those `freed` are unknown."""
+    def prior(
+        self, sigma_rad: np.ndarray, freed: np.ndarray, anchors: np.ndarray, with_voltages: bool
+    ) -> Prior:
+        """No offset is less certain than `sigma_rad`, but those `freed` are unknown and `anchors` held."""
         states, covariance = self._linked, self._covariance
         if freed.any():
             covariance = covariance.copy()
@@ -119,7 +129,9 @@ class Memory:
         precision[self._clocked] -= 1 / covariance[self._offsets, self._offsets]
         if self.dense and not with_voltages:
             states, covariance = states[self._parts :], covariance[self._parts :, self._parts :]
-        return Prior(self.mean, states, inverse(covariance), np.maximum(precision, 0))
+        centre_rad = self.mean[self.fitter.offsets] * (freed | (sigma_rad >= UNKNOWN_OFFSET_RAD))
+        precision[anchors], centre_rad[anchors] = _ANCHOR_RAD**-2, self.mean[self._parts + anchors]
+        return Prior(self.mean, states, inverse(covariance), np.maximum(precision, 0), centre_rad)
 
     def absorb(self, posterior: Posterior, elapsed_s: float, seen: np.ndarray) -> None:
         """`seen` are the buses that both this frame and the memory know."""

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.special import chdtri
 
 from tinypmu.estimators.joint_clocks import ClockWatch
+from tinypmu.estimators.joint_islands import Islands
 from tinypmu.estimators.joint_memory import Memory
 from tinypmu.estimators.least_squares import LeastSquares
 from tinypmu.estimators.measurements import MeasurementModel
-from tinypmu.estimators.posterior import Posterior
+from tinypmu.estimators.posterior import UNKNOWN_OFFSET_RAD, Posterior
 
 # Chi-square values. Noise alone passes each gate about once in ten million tests.
 _ROW_GATE = 32.0
@@ -55,7 +56,7 @@ class Screen:
     ) -> None:
         self._row_pmu, self._rows, self._memory, self._clocks = model.row_pmu, rows, memory, clocks
         self._active, self._pmus = active, len(model.pmu_ids)
-        self._touches = abs(model.h)
+        self._touches, self.islands = abs(model.h), Islands(model)
         self._quarantined = np.zeros(len(model.row_pmu), bool)
         self._noise_scale = 1.0
         """How much larger than the site file says the variance of the noise has proved."""
@@ -103,15 +104,15 @@ class Screen:
 
     def _try(self, used: np.ndarray, freed: np.ndarray, with_voltages: bool = True) -> Trial:
         fitter, weights = self._memory.fitter, self._rows.weights / self._noise_scale
-        prior = self._memory.prior(
-            self._clocks.sigma_rad, freed, with_voltages and self._memory.knows_voltages
-        )
+        sigma_rad = self._clocks.sigma_rad
+        anchors = self.islands.adrift(used, np.where(freed, UNKNOWN_OFFSET_RAD, sigma_rad))[0]
+        prior = self._memory.prior(sigma_rad, freed, anchors, with_voltages and self._memory.knows_voltages)
         posterior = fitter.fit(prior, self._phasors_pu, weights * used)
         row_evidence, redundancy = fitter.row_test(posterior, weights)
         score, variance = fitter.clock_test(posterior)
         # Once a clock is freed, the evidence of earlier frames is explained.
         evidence, matters = self._clocks.evidence(score, variance, history=not freed.any())
-        evidence[freed] = 0
+        evidence[freed] = evidence[anchors] = 0
         bad_row = (row_evidence[used] > _ROW_GATE).any()
         bad_clock = evidence.max() > _CLOCK_GATE and matters[evidence.argmax()]
         return Trial(posterior, row_evidence, redundancy, score, variance, evidence, bad_row, bad_clock)

@@ -28,7 +28,8 @@ class Prior:
     information: np.ndarray
     """The inverse covariance of `states`."""
     offset_precision: np.ndarray
-    """By PMU: further information, that its offset is zero."""
+    offset_centre_rad: np.ndarray
+    """By PMU: further information about its offset."""
 
 
 @dataclass(slots=True)
@@ -41,6 +42,7 @@ class Posterior:
     entries: np.ndarray
     """Of the Jacobian."""
     turned_pu: np.ndarray
+    """The phasors where the Jacobian was taken."""
     residual_pu: np.ndarray
     cost: float
     """Chi-square, with two degrees of freedom for each row if every state has a prior."""
@@ -78,7 +80,9 @@ class Fitter:
         entries = self._entries.copy()
         turned_pu, residual_pu = self._residual(state, phasors_pu)
         for _ in range(_MAX_FACTORISATIONS):
-            entries[self._clock_entries] = 1j * turned_pu
+            # Refinements keep this Jacobian too: with a newer one against the old factor, they diverge.
+            about_pu = turned_pu
+            entries[self._clock_entries] = 1j * about_pu
             terms = (entries[self._first].conj() * entries[self._second]).real * weights[self._pair_row]
             matrix = np.bincount(self._slots, terms, cholesky.slot_count)
             cholesky.add_block(matrix, prior.states, prior.information)
@@ -86,7 +90,7 @@ class Fitter:
             matrix[cholesky.diagonal[self.offsets]] += prior.offset_precision
             factor = cholesky.factorise(matrix)
             for _ in range(_MAX_REFINEMENTS):
-                step = cholesky.solve(factor, self._descent(prior, state, turned_pu, weights * residual_pu))
+                step = cholesky.solve(factor, self._descent(prior, state, about_pu, weights * residual_pu))
                 largest_rad = abs(step[self.offsets]).max()
                 state += step / max(largest_rad, 1)
                 turned_pu, residual_pu = self._residual(state, phasors_pu)
@@ -96,10 +100,8 @@ class Fitter:
                 break
         moved = (state - prior.mean)[prior.states]
         cost = weights @ abs(residual_pu) ** 2 + moved @ prior.information @ moved
-        cost += prior.offset_precision @ state[self.offsets] ** 2
-        return Posterior(
-            state, cholesky.invert(factor), prior, weights, entries, turned_pu, residual_pu, cost
-        )
+        cost += prior.offset_precision @ (state[self.offsets] - prior.offset_centre_rad) ** 2
+        return Posterior(state, cholesky.invert(factor), prior, weights, entries, about_pu, residual_pu, cost)
 
     def _residual(self, state: np.ndarray, phasors_pu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         turned_pu = phasors_pu * np.exp(-1j * state[self.offsets])[self._row_pmu]
@@ -110,7 +112,8 @@ class Fitter:
     ) -> np.ndarray:
         descent = np.zeros(len(state))
         descent[self.voltages] = (self._adjoint @ pull).view(float)
-        descent[self.offsets] = self._torque(turned_pu, pull) - prior.offset_precision * state[self.offsets]
+        descent[self.offsets] = self._torque(turned_pu, pull)
+        descent[self.offsets] += prior.offset_precision * (prior.offset_centre_rad - state[self.offsets])
         descent[prior.states] += prior.information @ (prior.mean - state)[prior.states]
         return descent
 
@@ -132,7 +135,7 @@ class Fitter:
         total = 2 + signed * np.add.reduceat(terms, self._row_starts)
         uneven = signed * np.add.reduceat(first * second, self._row_starts)
         on_axes = posterior.residual_pu * np.exp(-0.5j * np.angle(uneven))
-        rounding = 1e-6 + 1e-13 * weights * np.add.reduceat(abs(terms), self._row_starts)
+        rounding = 1e-4 + 1e-13 * weights * np.add.reduceat(abs(terms), self._row_starts)
         major, minor = np.maximum([total + abs(uneven), total - abs(uneven)], rounding)
         return 2 * weights * (on_axes.real**2 / major + on_axes.imag**2 / minor), total
 

@@ -8,7 +8,7 @@ formulas serve both.
 
 import warnings
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +43,8 @@ class Grid:
     """Complex voltages: the set points at those buses, a first guess elsewhere."""
     has_phases: bool = False
     """Whether the entries are the nodes of a three-phase feeder."""
+    aliases: dict[str, int] = field(default_factory=dict)
+    """Other names for positions in `buses`."""
 
     @property
     def base_va(self) -> float:
@@ -52,8 +54,8 @@ class Grid:
     @cached_property
     def _positions(self) -> dict[str, int]:
         # OpenDSS ignores case; an exact match wins for the formats that do not.
-        folded = {bus.lower(): position for position, bus in enumerate(self.buses)}
-        return folded | {bus: position for position, bus in enumerate(self.buses)}
+        exact = self.aliases | {bus: position for position, bus in enumerate(self.buses)}
+        return {bus.lower(): position for bus, position in exact.items()} | exact
 
     def find(self, bus: str | int) -> int | None:
         """The position of a bus in every array, by the grid file's own number or name."""
