@@ -1,5 +1,7 @@
 """The files that go on a board: the firmware's modules and its translated kernels."""
 
+import ast
+import re
 import subprocess
 import tempfile
 from dataclasses import dataclass
@@ -13,6 +15,8 @@ from tinypmu.errors import UserError
 from .translate import translate
 
 KERNELS_MODULE = "tinypmu_edge/translated.py"
+MAIN_PATH = "main.py"
+_MAIN = b"from tinypmu_edge.boards.pico.main import main\n\nmain()\n"
 _PACKAGE = Path(tinypmu_edge.__file__).parent
 _NEVER_SHIPPED = {"hardware.py", "matrix_form.py"}
 
@@ -36,11 +40,43 @@ def sources(target: str) -> dict[str, str]:
     return texts | {KERNELS_MODULE: translate(target)}
 
 
+def _is_integer(node: ast.expr, constants: set[str]) -> bool:
+    if isinstance(node, ast.BinOp) and not isinstance(node.op, ast.Div | ast.Pow):
+        return _is_integer(node.left, constants) and _is_integer(node.right, constants)
+    if isinstance(node, ast.Name):
+        return node.id in constants
+    return isinstance(node, ast.Constant) and isinstance(node.value, int)
+
+
+def fold_constants(source: str) -> str:
+    """Wrap a module's `_INTEGERS` in MicroPython's `const`, which CPython lacks. Lines keep their numbers.
+
+    They then cost no name and no look-up, and what is under `if TYPE_CHECKING` is not compiled.
+    """
+    lines, constants = source.splitlines(), set[str]()
+    for statement in ast.parse(source).body:
+        if not isinstance(statement, ast.Assign) or statement.lineno != statement.end_lineno:
+            continue
+        names, values = (getattr(side, "elts", [side]) for side in (statement.targets[0], statement.value))
+        pairs = dict(zip(map(ast.unparse, names), values, strict=False))
+        is_private = all(re.fullmatch(r"_[A-Z0-9_]+|TYPE_CHECKING", name) for name in pairs)
+        if (
+            is_private
+            and len(names) == len(values)
+            and all(_is_integer(value, constants) for value in values)
+        ):
+            lines[statement.lineno - 1] = "; ".join(
+                f"{n} = const({ast.unparse(v)})" for n, v in pairs.items()
+            )
+            constants.update(pairs)
+    return "\n".join(lines) + "\n"
+
+
 def compile_module(path: str, source: str, architecture: str) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
         text, binary = Path(folder, "module.py"), Path(folder, "module.mpy")
         text.write_text(source, "utf-8")
-        arguments = [f"-march={architecture}", "-s", path, "-o", str(binary), str(text)]
+        arguments = [f"-march={architecture}", "-s", Path(path).name, "-o", str(binary), str(text)]
         process = mpy_cross.run(*arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
         complaint, _ = process.communicate()
         if process.returncode:
@@ -54,9 +90,9 @@ def bundle(board_name: str) -> dict[str, bytes]:
         raise UserError(f"there is no board {board_name!r}; choose from {', '.join(BOARDS)}")
     board = BOARDS[board_name]
     return {
-        path.removesuffix(".py") + ".mpy": compile_module(path, source, board.architecture)
+        path.removesuffix(".py") + ".mpy": compile_module(path, fold_constants(source), board.architecture)
         for path, source in sources(board.target).items()
-    }
+    } | {MAIN_PATH: _MAIN}
 
 
 def write_files(files: dict[str, bytes], folder: Path) -> None:

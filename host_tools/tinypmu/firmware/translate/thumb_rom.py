@@ -79,7 +79,9 @@ class _Body:
         self.arguments = {v.leaf: self._make_home(v) for v in program.values if v.op == "argument"}
 
         steps = schedule(program)
-        self._uses = Counter(v for value, target in steps for v in (value.operands if target is value else [value]))
+        self._uses = Counter(
+            v for value, target in steps for v in (value.operands if target is value else [value])
+        )
         for value in program.values:
             if value.op == "argument" or (value.op == "slot" and value.leaf.is_int):
                 self.lines += [*_access("ldr", 0, self._homes.pop(value)), *_routine("to_float")]

@@ -1,0 +1,53 @@
+"""The chip's own converter, running free in round robin over GPIO 26, 27, 28 and perhaps 29."""
+
+from math import pi, sin
+
+from machine import ADC, Pin, mem32
+
+from . import chip
+
+_CS, _FCS, _FIFO, _DIV = chip.ADC, chip.ADC + 8, chip.ADC + 12, chip.ADC + 16
+_ENABLE, _START_MANY, _ROUND_ROBIN_SHIFT = 1, 8, 16
+_FIFO_ON, _MARK_ERRORS, _DREQ_ON, _EMPTY, _UNDER, _OVER, _THRESHOLD_1 = 1, 4, 8, 256, 1024, 2048, 1 << 24
+_CONVERSION_TICKS = 48
+
+
+class Adc:
+    address, dreq = _FIFO, chip.ADC_DREQ
+    # The converter's offset keeps a clipped input some codes off the rails. An error sets bit 15.
+    flip, low, high, zero = 0, 32, 4063, 2048
+    reference_input, reference_zero = 3, 0
+
+    def __init__(self, board: dict, rate_hz: float) -> None:
+        self.inputs = inputs = 4 if board["reference_volts"] else 3
+        self.rounds = rounds = board["oversampling"]
+        for index in range(inputs):
+            ADC(Pin(26 + index))
+        # The divider has eight bits of fraction, which hold any period that is a multiple of the inputs.
+        self.period_ticks = int(chip.TICK_HZ / rate_hz) // inputs * inputs
+        self._divider = 512 * self.period_ticks // (inputs * rounds) - 256
+        self.volts_per_code = board["range_volts"] / 4096
+
+        # A sample's instant is the middle of phase b's conversions.
+        spacing = self.period_ticks / (inputs * rounds)
+        self.first_ticks = round(spacing * (2 + (rounds - 1) * inputs / 2)) - _CONVERSION_TICKS
+        self.delay_us = [1e6 * spacing / chip.TICK_HZ * place for place in (-1, 0, 1)]
+
+    def gain(self, hz: float) -> float:
+        """Of the sum of a sample's conversions."""
+        angle = pi * hz * self.period_ticks / chip.TICK_HZ
+        return sin(angle) / sin(angle / self.rounds)
+
+    def stop(self) -> None:
+        mem32[_CS] = _ENABLE
+        mem32[_FCS] = _FIFO_ON
+
+    def start(self) -> None:
+        while not mem32[_FCS] & _EMPTY:
+            mem32[_FIFO]
+        mem32[_FCS] = _FIFO_ON | _MARK_ERRORS | _DREQ_ON | _THRESHOLD_1 | _UNDER | _OVER  # the last two clear
+        mem32[_DIV] = self._divider
+        mem32[_CS] = _ENABLE | _START_MANY | (1 << self.inputs) - 1 << _ROUND_ROBIN_SHIFT
+
+    def slipped(self) -> bool:
+        return bool(mem32[_FCS] & (_UNDER | _OVER))

@@ -1,0 +1,99 @@
+"""Start the board from the settings that `tinypmu flash` left on it, and run until told to stop."""
+
+import json
+from binascii import crc32
+from time import sleep_ms, ticks_ms  # type: ignore[attr-defined]
+
+import micropython
+from machine import WDT, Pin
+
+from ... import status
+from ... import translated as kernels  # type: ignore[attr-defined]
+from ...pmu import Pmu
+from ...settings import Settings
+from . import chip
+from .ad7606 import Ad7606
+from .adc import Adc
+from .gps import Gps
+from .ring import Ring
+from .usb import UsbLink
+
+_SETTINGS_PATH = "tinypmu.json"
+_WATCHDOG_MS = 4000
+
+
+def _load() -> dict:
+    """The file is a line with a CRC-32, then the JSON that it covers."""
+    try:
+        with open(_SETTINGS_PATH, "rb") as file:
+            checksum, text = file.readline(), file.read()
+        if int(checksum) == crc32(text):
+            return json.loads(text)
+    except (OSError, ValueError):
+        pass
+    raise ValueError("its settings are missing or damaged")
+
+
+def open_board(stored: dict | None = None) -> tuple[Settings, Ring, Gps]:
+    """The settings, samples and pulses of a flashed board. Its converter runs from the ring's `start`."""
+    stored = stored or _load()
+    options, board = dict(stored["pmu"]), stored["board"]
+    chip.set_clock(board["megahertz"])
+    if board["smps_pin"] is not None:
+        Pin(board["smps_pin"], Pin.OUT, value=1)  # the regulator's quiet mode
+    converter = (Ad7606 if board["converter"] == "ad7606" else Adc)(board, options["sample_rate_hz"])
+
+    asked = Settings(**options)
+    volts_per_count = converter.volts_per_code / converter.gain(asked.nominal_hz)
+    options["sample_rate_hz"] = chip.TICK_HZ / converter.period_ticks
+    options["scale"] = [scale * volts_per_count for scale in asked.scale]
+    options["delay_us"] = [delay + converter.delay_us[at % 3] for at, delay in enumerate(asked.delay_us)]
+    ring = Ring(kernels, converter, asked.groups, board["reference_volts"] / converter.volts_per_code)
+    gps = Gps(board, ring)
+    ring.stop()  # whatever an earlier run left going
+    return Settings(**options), ring, gps
+
+
+def _is_lit(stat: int) -> int:
+    """Steady when all is well; a slow blink without UTC; a fast one without a measurement."""
+    if stat & status.DATA_ERROR:
+        return ticks_ms() >> 7 & 1
+    return ticks_ms() >> 9 & 1 if stat & status.SYNC_LOST else 1
+
+
+def _serve(pmu: Pmu, ring: Ring, gps: Gps, link: UsbLink, led: "Pin | None") -> None:
+    watchdog = WDT(timeout=_WATCHDOG_MS)
+    ring.start()
+    micropython.heap_lock()
+    while not link.told_to_stop:
+        watchdog.feed()
+        pmu.step()
+        gps.listen()
+        if led:
+            led.value(_is_lit(pmu.stat))
+        missing = pmu.samples_left - ring.waiting()
+        if missing > 0:  # nothing can be reported before the tick's last sample
+            sleep_ms(missing * ring.period_ticks // (chip.TICK_HZ // 1000) + 1)
+    chip.stop_watchdog()
+
+
+def main() -> None:
+    try:
+        stored = _load()
+        settings, ring, gps = open_board(stored)
+        link, led_pin = UsbLink(), stored["board"]["led_pin"]
+        led = None if led_pin is None else Pin(led_pin, Pin.OUT)
+        pmu = Pmu(settings, kernels, ring, gps, link)
+        ring.on_stop.append(pmu.time.lose_track)
+    except Exception as error:
+        while True:  # until Ctrl-C. No frame is better than one with the wrong scale
+            print("tinypmu cannot start: %s; run tinypmu flash again" % error)
+            sleep_ms(1000)
+
+    micropython.kbd_intr(-1)
+    try:
+        _serve(pmu, ring, gps, link, led)
+    finally:  # after a crash the watchdog still runs, and restarts the board
+        micropython.heap_unlock()
+        ring.stop()
+        micropython.kbd_intr(3)
