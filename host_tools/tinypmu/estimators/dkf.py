@@ -11,7 +11,7 @@ from tinypmu.errors import UserError
 from tinypmu.estimators.dkf_screen import Neighbours, Quarantine
 from tinypmu.estimators.interface import Estimate, Estimator
 from tinypmu.estimators.measurements import Frame, MeasurementModel
-from tinypmu.estimators.phasor_filter import UNOBSERVABLE_PU, PhasorFilter, observed_buses, timely_rows
+from tinypmu.estimators.phasor_filter import UNOBSERVABLE_PU, PhasorFilter, observed_buses, usable_rows
 
 _RAISED_FRAMES = 3
 _RAISED_MARGIN = 3  # the raised process noise, over the largest jump of a voltage
@@ -55,13 +55,16 @@ class Dkf(Estimator):
 
     def step(self, frame: Frame) -> Estimate:
         model = self.model
-        present = timely_rows(model, frame)
+        present, flags = usable_rows(model, frame)
         trusted = present & ~np.isin(model.row_pmu, list(self._quarantines))
         self._predict(frame, trusted.any())
         prediction_sigma_pu = np.linalg.norm(self._h @ self._filter.root, axis=1)
         sigma_pu = np.hypot(prediction_sigma_pu, model.sigma_pu)
-        self.gate_pu = self._gate_sigmas * sigma_pu
-        factor = self._common_factor(frame, trusted, sigma_pu)
+        factor, factor_sigma = self._common_factor(frame, trusted, sigma_pu)
+        sigma_pu = np.hypot(sigma_pu, factor_sigma * abs(self._h @ self._filter.voltage_pu))
+        # Leaving a phasor out widens its gate at once, which must not be what lets it back in.
+        self.gate_pu = np.where(self._strikes > 0, self.gate_pu, self._gate_sigmas * sigma_pu)
+        sigma_pu = self.gate_pu / self._gate_sigmas
         self._filter.voltage_pu *= factor
         self.predicted_pu = self._h @ self._filter.voltage_pu
         innovation_pu = frame.phasors_pu - self.predicted_pu
@@ -79,7 +82,7 @@ class Dkf(Estimator):
             self._filter.widen(self._raised_pu * is_raised, _COMMON_SIGMA)
             misfit = self._filter.update(self._h[used], frame.phasors_pu[used], model.sigma_pu[used])
 
-        estimate = self._estimate(frame, used, bad)
+        estimate = self._estimate(flags, used, bad)
         if used.any() and misfit > chdtri(2 * used.sum(), _FALSE_ALARM):
             estimate.bus_flags |= dict.fromkeys(model.row_bus[used].tolist(), "inconsistent")
         elif is_raised:
@@ -96,14 +99,16 @@ class Dkf(Estimator):
         coasted_rad = _COASTING_ERROR_RAD_S * math.sqrt(max(self._blind_s**2 - before_s**2, 0))
         self._filter.widen(self._wander_pu * math.sqrt(abs(elapsed_s)), min(coasted_rad, 1))
 
-    def _common_factor(self, frame: Frame, trusted: np.ndarray, sigma_pu: np.ndarray) -> complex:
-        """By how much most voltages have turned and grown since they were predicted."""
+    def _common_factor(
+        self, frame: Frame, trusted: np.ndarray, sigma_pu: np.ndarray
+    ) -> tuple[complex, float]:
+        """By how much most voltages have turned and grown since they were predicted; and its deviation."""
         predicted_pu, measured_pu = self._h @ self._filter.voltage_pu, frame.phasors_pu
         voters = (
             trusted & self.model.is_voltage & (np.minimum(abs(predicted_pu), abs(measured_pu)) > _LIVE_PU)
         )
         if not voters.any():
-            return 1
+            return 1, 0
         if (sharp := voters & (sigma_pu < UNOBSERVABLE_PU)).any():
             voters = sharp
         votes, sigma = (
@@ -113,8 +118,9 @@ class Dkf(Estimator):
         # Between two PMUs that disagree, the one nearer to the prediction wins.
         middle = votes[(abs(votes[:, None] - votes).sum(axis=1) + abs(votes - 1) / 2).argmin()]
         weights = (abs(votes - middle) <= self._gate_sigmas * sigma) / sigma**2
-        factor = complex(weights @ votes / weights.sum())
-        return factor if sharp.any() else middle / abs(middle)
+        if not sharp.any():
+            return middle / abs(middle), 0
+        return weights @ votes / weights.sum(), weights.sum() ** -0.5
 
     def _screen(
         self, innovation_pu: np.ndarray, movement_pu: np.ndarray, sigma_pu: np.ndarray, trusted: np.ndarray
@@ -122,18 +128,23 @@ class Dkf(Estimator):
         """The rows that hold bad data. An event raises the process noise instead."""
         sigmas = np.where(trusted, [innovation_pu / sigma_pu, movement_pu / sigma_pu], 0)
         bad = abs(sigmas[0]) > self._gate_sigmas
-        self._strikes = np.where(trusted, (self._strikes + 1) * bad, self._strikes)
+        is_voltage, row_pmu = self.model.is_voltage, self.model.row_pmu
         # The filter follows a slow drift so closely that only the innovations' running mean shows it.
-        self._slow += _SLOW_WEIGHT * (trusted & ~bad) * (sigmas - self._slow)
+        self._slow += _SLOW_WEIGHT * (trusted & ~bad & is_voltage) * (sigmas - self._slow)
         slow = self._slow * trusted / math.sqrt(_SLOW_WEIGHT / (2 - _SLOW_WEIGHT))
         worst = int(abs(slow[0]).argmax())
         drifts = abs(slow[0, worst]) > _SLOW_GATE * self._gate_sigmas
 
-        suspects = [(row, sigmas) for row in np.flatnonzero(bad)] + [(worst, slow)] * int(drifts)
-        if any(self._neighbours.confirm(row, abs(seen[0, row]), seen[1], trusted) for row, seen in suspects):
-            jump_pu = np.maximum(abs(innovation_pu), self.model.sigma_pu)[trusted & self.model.is_voltage]
-            self._raised_pu = min(_RAISED_MARGIN * jump_pu.max(initial=0), 1)
-            self._raised_frames = _RAISED_FRAMES
+        suspects = [(row, sigmas) for row in np.flatnonzero(bad).tolist()] + [(worst, slow)] * int(drifts)
+        is_event = any(self._neighbours.confirm(row, abs(by[0, row]), by[1], trusted) for row, by in suspects)
+        for pmu in set(row_pmu[bad].tolist()) - set(row_pmu[bad & is_voltage].tolist()):
+            if not is_event and self._neighbours.confirm_currents(pmu, innovation_pu, trusted):
+                bad &= row_pmu != pmu
+                is_event = not (bad.any() or drifts)
+        self._strikes = np.where(trusted, (self._strikes + 1) * bad, self._strikes) * bool(self._quarantine_s)
+        if is_event:
+            jump_pu = np.maximum(abs(innovation_pu), self.model.sigma_pu)[trusted & is_voltage]
+            self._raised_pu, self._raised_frames = _RAISED_MARGIN * jump_pu.max(initial=0), _RAISED_FRAMES
         if self._raised_frames:
             self._strikes[:], self._slow[:] = 0, 0
             return np.zeros_like(bad)
@@ -141,7 +152,7 @@ class Dkf(Estimator):
             for row in sorted(
                 np.flatnonzero(self._strikes >= _LATCH_FRAMES), key=lambda r: -abs(sigmas[0, r])
             ):
-                self._latch(row, innovation_pu[row])
+                self._latch(int(row), innovation_pu[row])
             if drifts and not bad.any():
                 self._latch(worst, self._slow[0, worst] * sigma_pu[worst])
                 # Some of the drift is in the state by now, and the other PMUs must be free to undo it.
@@ -151,7 +162,7 @@ class Dkf(Estimator):
     def _latch(self, row: int, error_pu: complex) -> None:
         quarantine = Quarantine(self._time_s, row, error_pu, self.gate_pu[row], level_pu=error_pu)
         self._quarantines.setdefault(int(self.model.row_pmu[row]), quarantine)
-        self._strikes[row], self._slow[:] = 0, 0
+        self._strikes[self.model.row_pmu == self.model.row_pmu[row]], self._slow[:] = 0, 0
 
     def _review_quarantines(
         self, innovation_pu: np.ndarray, prediction_sigma_pu: np.ndarray, present: np.ndarray
@@ -173,7 +184,7 @@ class Dkf(Estimator):
         rows = np.frombuffer(used, bool)
         return observed_buses(self._h[rows], self.model.sigma_pu[rows])
 
-    def _estimate(self, frame: Frame, used: np.ndarray, bad: np.ndarray) -> Estimate:
+    def _estimate(self, pmu_flags: dict[int, str], used: np.ndarray, bad: np.ndarray) -> Estimate:
         sigma_pu = self._filter.sigma_pu
         known = sigma_pu < UNOBSERVABLE_PU
         voltage_pu, sigma_pu = (
@@ -182,13 +193,12 @@ class Dkf(Estimator):
         )
         verdicts = dict.fromkeys(self.model.row_pmu[bad].tolist(), "bad-data")
         verdicts |= dict.fromkeys(self._quarantines, "quarantined")
-        pmu_flags = dict(frame.flags)
         for position, verdict in verdicts.items():
             pmu = self.model.pmu_ids[position]
             pmu_flags[pmu] = f"{pmu_flags.get(pmu, '')} {verdict}".strip()
         unverified = np.flatnonzero(known & ~self._observed(used.tobytes()))
         return Estimate(
-            frame.time_s,
+            self._time_s,
             voltage_pu,
             vm_sigma_pu=sigma_pu,
             va_sigma_rad=sigma_pu / np.maximum(abs(voltage_pu), sigma_pu),

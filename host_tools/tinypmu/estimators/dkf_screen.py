@@ -1,4 +1,4 @@
-"""The DKF's judgement of innovations: whether the grid moved or a PMU is wrong, and when it is right again."""
+"""The DKF's verdicts: whether the grid moved or a PMU is wrong, and when that PMU is right again."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ class Neighbours:
 
     def __init__(self, model: MeasurementModel, gate_sigmas: float) -> None:
         grid = model.grid
-        self._gate_sigmas = gate_sigmas
+        self._model, self._gate_sigmas = model, gate_sigmas
         voltages = np.flatnonzero(model.is_voltage)
         hops = shortest_path(abs(grid.ybus), unweighted=True, indices=model.row_bus)[:, model.row_bus]
         phase = np.array([grid.buses[bus].rpartition(".")[2] * grid.has_phases for bus in model.row_bus])
@@ -29,16 +29,33 @@ class Neighbours:
             others = voltages[(model.row_pmu[voltages] != pmu) & (phase[voltages] == phase[row])]
             self._nearest.append(others[np.argsort(hops[row, others], kind="stable")])
 
+    def _witnesses(self, row: int, trusted: np.ndarray) -> np.ndarray:
+        nearest = self._nearest[row]
+        return nearest[trusted[nearest]][:_NEIGHBOURS]
+
     def confirm(self, row: int, sigmas: float, movement: np.ndarray, trusted: np.ndarray) -> bool:
         """Whether neighbours saw the anomaly in this row too. `movement` is complex, by row, in sigmas."""
-        nearest = self._nearest[row]
-        moved = movement[nearest[trusted[nearest]][:_NEIGHBOURS]]
+        moved = movement[self._witnesses(row, trusted)]
         if not len(moved):
             return True
         along = (moved * np.exp(-1j * np.angle(moved[abs(moved).argmax()]))).real
         # Half the gate for an anomaly at the gate, and more for a larger one, though a smaller share of it.
         least = np.sqrt(sigmas * self._gate_sigmas) / 2
         return (along > least).sum() >= min(_WITNESSES, len(moved))
+
+    def confirm_currents(self, pmu: int, innovation_pu: np.ndarray, trusted: np.ndarray) -> bool:
+        """Whether a PMU's voltage has parted from its neighbours' by half of what its currents imply.
+
+        Loads switch all day, and one may move the voltages too little for any neighbour to notice alone.
+        """
+        model = self._model
+        own = trusted & (model.row_pmu == pmu)
+        currents, voltages = np.flatnonzero(own & ~model.is_voltage), np.flatnonzero(own & model.is_voltage)
+        admittance = model.h[currents].toarray()[:, model.row_bus[voltages]]
+        implied_pu = np.linalg.lstsq(admittance, innovation_pu[currents])[0]
+        around = [innovation_pu[self._witnesses(row, trusted)] for row in voltages.tolist()]
+        parted_pu = innovation_pu[voltages] - [each.sum() / max(len(each), 1) for each in around]
+        return bool(np.vdot(implied_pu, parted_pu - implied_pu / 2).real > 0)
 
 
 @dataclass

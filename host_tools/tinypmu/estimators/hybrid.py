@@ -10,6 +10,7 @@ from tinypmu.estimators.hybrid_ukf import Tracked, Tracker
 from tinypmu.estimators.hybrid_wls import ConstrainedWls, Meters, Solution
 from tinypmu.estimators.interface import Estimate, Estimator
 from tinypmu.estimators.measurements import Frame, MeasurementModel
+from tinypmu.estimators.phasor_filter import usable_rows
 from tinypmu.recordings.scada_csv import Reading, read_scada
 from tinypmu.recordings.text import print_note
 
@@ -71,11 +72,13 @@ class Hybrid(Estimator):
             flags = dict.fromkeys(pmus.coasting.tolist(), "unverified")
         else:
             flags = dict.fromkeys(known, "scada-only")
-        return Estimate(frame.time_s, *solution[:3], pmu_flags=dict(frame.flags), bus_flags=flags)
+        return Estimate(
+            frame.time_s, *solution[:3], pmu_flags=usable_rows(self.model, frame)[1], bus_flags=flags
+        )
 
     def track(self, frame: Frame) -> Tracked:
         """The first stage, which needs every frame."""
-        return self._tracker.step(frame) if self._tracker else _NO_PMUS
+        return self._tracker.step(frame, usable_rows(self.model, frame)[0]) if self._tracker else _NO_PMUS
 
     def combine(self, time_s: float, pmus: Tracked, readings: Sequence[Reading]) -> Solution:
         """The second stage, which may run as seldom as its result is wanted."""

@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import chdtri
 
 from tinypmu.estimators.measurements import Frame, MeasurementModel
-from tinypmu.estimators.phasor_filter import PhasorFilter, correct, observed_buses, square_root, timely_rows
+from tinypmu.estimators.phasor_filter import PhasorFilter, correct, observed_buses, square_root
 
 FALSE_ALARM = 1e-9
 _SPREAD = math.sqrt(3)
@@ -45,15 +45,15 @@ class Tracker:
         self._step_sigma_pu = step_sigma_pu
         self._magnitude_sigma, self._angle_sigma_rad = magnitude_sigma, angle_sigma_rad
         self._observed = lru_cache(maxsize=256)(self._find_observed)
-        self._buses = np.array([], int)
+        self._buses = self._unseen_frames = np.array([], int)
         self._time_s = self._turn_rad = self._drift_rad_s = 0.0
 
-    def step(self, frame: Frame) -> Tracked:
+    def step(self, frame: Frame, usable: np.ndarray) -> Tracked:
         self._turn_rad += self._drift_rad_s * (frame.time_s - self._time_s)
         self._time_s = frame.time_s
         if math.isfinite(frame.freq_hz):
             self._drift_rad_s = 2 * math.pi * (frame.freq_hz - self._model.site.nominal_hz)
-        observed, rows = self._observed(timely_rows(self._model, frame).tobytes())
+        observed, rows = self._observed(usable.tobytes())
         phasors_pu = frame.phasors_pu[rows]
         shares = [self._magnitude_sigma[rows], np.full(len(rows), self._angle_sigma_rad)]
         sigma_pu = np.hypot(self._model.sigma_pu[rows], abs(phasors_pu) * np.array(shares))

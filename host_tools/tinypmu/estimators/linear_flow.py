@@ -10,12 +10,15 @@ from tinypmu.errors import UserError
 from tinypmu.grid import Grid
 from tinypmu.recordings.forecast_csv import LoadForecast
 
+_UNBALANCE = 0.25  # of the deviation that a source's phases share
+
 
 class LinearFlow:
     """(magnitudes, angles) = those of `voltage_pu` + `spread` @ independent errors of unit variance.
 
-    The slack buses keep their angles; with them the Jacobian would be singular. A bus that injects
-    nothing adds no error, so the loads' covariance is singular too, and is never inverted.
+    The slack buses keep their angles; with them the Jacobian would be singular. They and the generators
+    that hold a voltage have an uncertain set point instead of an uncertain reactive power. A bus that
+    injects nothing adds no error, so the loads' covariance is singular too, and is never inverted.
     """
 
     def __init__(
@@ -33,32 +36,39 @@ class LinearFlow:
             percent[bus] = load_sigma_percent if bus_percent is None else bus_percent
         self.voltage_pu = grid.power_flow(grid.generation_pu - load_pu)
         self.connected = grid.ybus.diagonal() != 0
-        free = np.setdiff1d(np.flatnonzero(self.connected), grid.slack)
+        free_angles = np.setdiff1d(np.flatnonzero(self.connected), grid.slack)
+        free_magnitudes = np.setdiff1d(free_angles, grid.pv)
+        unknown = np.concatenate([free_magnitudes, count + free_angles])
+        balanced = np.concatenate([free_angles, count + free_magnitudes])
 
-        # The power flow settles the reactive power of the generators that hold a voltage.
-        generation_pu = grid.generation_pu.copy()
-        solved_pu = self.voltage_pu * (grid.ybus @ self.voltage_pu).conj() + load_pu
-        generation_pu[grid.pv] = solved_pu[grid.pv]
         sigma_p, sigma_q = (
-            sparse.diags_array((np.hypot(part(load_pu), part(generation_pu)) * percent / 100)[free])
+            sparse.diags_array(np.hypot(part(load_pu), part(grid.generation_pu)) * percent / 100)
             for part in (np.real, np.imag)
         )
         powers = sparse.block_array(
             [[sigma_p, None], [sigma_q * pq_correlation, sigma_q * np.sqrt(1 - pq_correlation**2)]]
-        ).toarray()
-
-        unknown = np.concatenate([free, count + free])
-        jacobian = _jacobian(grid.ybus, self.voltage_pu)[unknown]
-        source = -jacobian[:, grid.slack].toarray() * source_sigma_pu
-        causes = np.hstack([source, powers[:, powers.any(axis=0)]])
+        ).toarray()[balanced]
+        jacobian = _jacobian(grid.ybus, self.voltage_pu)[balanced]
+        set_points = source_sigma_pu * _set_point_errors(grid)
+        causes = np.hstack([-jacobian @ set_points, powers[:, powers.any(axis=0)]])
         self.spread = np.zeros((2 * count, causes.shape[1]))
-        self.spread[grid.slack, np.arange(len(grid.slack))] = source_sigma_pu
+        self.spread[:, : set_points.shape[1]] = set_points
         try:
             self.spread[unknown] = splu(sparse.csc_array(jacobian[:, unknown])).solve(causes)
         except RuntimeError as error:
             raise UserError(
                 f"part of {grid.name} has no source; connect it or give it a slack bus"
             ) from error
+
+
+def _set_point_errors(grid: Grid) -> np.ndarray:
+    """By column: how one independent error moves the magnitudes and angles that the power flow holds."""
+    count = len(grid.buses)
+    unit = sparse.eye_array(2 * count, format="csc")
+    if not grid.has_phases:
+        return unit[:, np.concatenate([grid.slack, grid.pv])].toarray()
+    unbalance = _UNBALANCE * unit[:, np.concatenate([grid.slack, count + grid.slack])].toarray()
+    return np.column_stack([unit[:, grid.slack].sum(axis=1), unbalance])
 
 
 def _jacobian(ybus: sparse.csr_array, voltage_pu: np.ndarray) -> sparse.csr_array:

@@ -15,6 +15,7 @@ VAGUE_PU = 1e3
 """The deviation of a voltage about which nothing is known."""
 UNOBSERVABLE_PU = 0.5
 """An estimate with a larger deviation says nothing."""
+_HIGHEST_VOLTAGE_PU, _HIGHEST_CURRENT_PU = 3, 1e4
 
 
 class PhasorFilter:
@@ -68,11 +69,15 @@ def observed_buses(h: np.ndarray, sigma_pu: np.ndarray) -> np.ndarray:
     return fit.sigma_pu < UNOBSERVABLE_PU
 
 
-def timely_rows(model: MeasurementModel, frame: Frame) -> np.ndarray:
-    """The rows for a method that has no clock model: not those of a PMU that admits to a bad clock.
+def usable_rows(model: MeasurementModel, frame: Frame) -> tuple[np.ndarray, dict[int, str]]:
+    """The rows for a method that has no clock model, and the PMUs' flags.
 
-    If no PMU has a good one, as on a bench without GPS, all are used.
+    A PMU that admits to a bad clock is left out, unless all do, as on a bench without GPS.
     """
+    limit_pu = np.where(model.is_voltage, _HIGHEST_VOLTAGE_PU, _HIGHEST_CURRENT_PU)
+    implausible = abs(frame.phasors_pu) > limit_pu
+    flags = frame.flags | {model.pmu_ids[pmu]: "implausible" for pmu in model.row_pmu[implausible]}
+    rows = frame.present & ~implausible
     error_rad = frame.time_sigma_us[model.row_pmu] * 2e-6 * math.pi * model.site.nominal_hz
-    timely = frame.present & (frame.synchronised[model.row_pmu] | (error_rad <= model.sigma_pu))
-    return timely if timely.any() else frame.present
+    timely = rows & (frame.synchronised[model.row_pmu] | (error_rad <= model.sigma_pu))
+    return timely if timely.any() else rows, flags

@@ -9,7 +9,15 @@ from tinypmu.errors import UserError
 from tinypmu.grid import Grid
 from tinypmu.recordings.cells import SECONDS
 from tinypmu.recordings.table import open_table
-from tinypmu.recordings.timeline import VARS, WATTS, Repeats, Timeline, bus_at, column_with_unit
+from tinypmu.recordings.timeline import (
+    VARS,
+    WATTS,
+    Repeats,
+    Timeline,
+    bus_at,
+    column_with_unit,
+    refuse_other_columns,
+)
 
 
 class LoadForecast(NamedTuple):
@@ -31,7 +39,9 @@ def _rows(path: Path, grid: Grid) -> Iterator[tuple[float, int, LoadForecast]]:
             raise UserError(
                 f"{path} needs the columns p_load_kw and q_load_kvar (or _mw and _mvar); add them"
             )
-        sigma = table.find("sigma", units={"percent": 1.0, "%": 1.0})
+        sigma, _ = column_with_unit(table, "sigma", {"percent": 1.0, "%": 1.0}) or (None, "")
+        used = [time, name, active[0], reactive[0], sigma]
+        refuse_other_columns(table, used, "time, bus, p_load_kw, q_load_kvar and sigma_percent")
         repeats = Repeats(table)
         for row in table:
             time_s = time.seconds(row) if time else -math.inf

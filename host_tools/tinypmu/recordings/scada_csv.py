@@ -9,7 +9,15 @@ from tinypmu.errors import UserError
 from tinypmu.grid import Grid
 from tinypmu.recordings.cells import SECONDS
 from tinypmu.recordings.table import Column, Row, open_table
-from tinypmu.recordings.timeline import VARS, WATTS, Repeats, Timeline, bus_at, column_with_unit
+from tinypmu.recordings.timeline import (
+    VARS,
+    WATTS,
+    Repeats,
+    Timeline,
+    bus_at,
+    column_with_unit,
+    refuse_other_columns,
+)
 
 Kind = Literal["vm", "p", "q"]
 _UNITS: dict[Kind, dict[str, float]] = {"vm": {"pu": 1.0, "kV": 1.0}, "p": WATTS, "q": VARS}
@@ -39,10 +47,8 @@ def _rows(path: Path, grid: Grid) -> Iterator[tuple[float, Hashable, Reading]]:
         columns = {kind: column for kind, column in found.items() if column}
         if not columns:
             raise UserError(f"{path} has none of the columns vm_pu, p_mw and q_mvar; add or rename one")
-        # A misspelt to_bus would turn every flow into an injection.
-        known = {each.index for each in (time, name, far, circuit, *(c for c, _ in columns.values())) if each}
-        if others := [h.label for n, h in enumerate(table.headings) if h.label and n not in known]:
-            table.note_once(f"ignoring the columns {', '.join(others)}")
+        used = [time, name, far, circuit, *(column for column, _ in columns.values())]
+        refuse_other_columns(table, used, "time, bus, to_bus, circuit, vm_pu, p_mw and q_mvar")
         repeats = Repeats(table)
         for row in table:
             time_s, bus = time.seconds(row), bus_at(name, row, grid)

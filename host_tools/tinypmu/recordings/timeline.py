@@ -16,6 +16,7 @@ Value = TypeVar("Value")
 
 WATTS = {"MW": 1e6, "kW": 1e3, "W": 1.0}
 VARS = {"Mvar": 1e6, "kvar": 1e3, "var": 1.0}
+_REMARKS = ("note", "comment", "remark", "name", "description", "unnamed", "index")
 
 
 class Timeline(Generic[Value]):
@@ -35,7 +36,7 @@ class Timeline(Generic[Value]):
         """The newest value of everything, up to this time. It is the same tuple until one changes."""
         self._follow_file()
         count = bisect_right(self._times_s, time_s + 1e-6)
-        if count == 0 and self._rows and not self._noted_early:
+        if count == 0 and not self._noted_early:
             self._noted_early = True
             print_note(f"{self._path} starts {self._times_s[0] - time_s:,.1f} s after the phasors")
         if count < self._taken:
@@ -46,7 +47,10 @@ class Timeline(Generic[Value]):
         return self._values
 
     def _load(self) -> None:
-        self._rows = sorted(self._read(), key=lambda row: row[0])
+        rows = sorted(self._read(), key=lambda row: row[0])
+        if not rows:
+            raise UserError(f"{self._path} holds no values; add a row under its header")
+        self._rows = rows
         self._times_s = [row[0] for row in self._rows]
         self._taken, self._newest, self._values = 0, {}, ()
 
@@ -92,6 +96,17 @@ def column_with_unit(table: Table, name: str, units: Mapping[str, float]) -> tup
         spellings = " or ".join(f"{name}_{unit.lower()}" for unit in list(units)[:2])
         raise UserError(f"{table.path}: column {name} names no unit; call it {spellings}")
     return column, unit.lower()
+
+
+def refuse_other_columns(table: Table, columns: Iterable[Column | None], known: str) -> None:
+    """A misspelt time or to_bus, if ignored, would change the meaning of every row."""
+    used = {column.index for column in columns if column}
+    for index, heading in enumerate(table.headings):
+        if heading.name and index not in used and not heading.name.startswith(_REMARKS):
+            raise UserError(
+                f"{table.path}: column {heading.label[:40]!r} is none of {known}; "
+                "rename it, or start its name with note"
+            )
 
 
 def bus_at(column: Column, row: Row, grid: Grid) -> int:

@@ -46,7 +46,7 @@ def nodes(bus: int) -> slice:
 
 def feeder() -> Grid:
     far = np.arange(3, 39)
-    near = np.array([3 * _LINES[node // 3 + 1][0] - 3 + node % 3 for node in far])
+    near = np.array([3 * _LINES[node // 3 + 1][0] - 3 + node % 3 for node in far.tolist()])
     across = sparse.csr_array(np.eye(39)[near] - np.eye(39)[far])
     series = [np.linalg.inv(_OHM_PER_MILE * feet / 5280 / _BASE_OHM) for _, feet in _LINES.values()]
     y_from = sparse.csr_array(sparse.block_diag(series) @ across)

@@ -65,7 +65,7 @@ SYSTEMS = {
     ),
 }
 # Table 4: the limits of uniform errors. The SCADA limits are the method's defaults.
-PMU_LIMITS = {"pmu_voltage_percent": 0.02, "pmu_current_percent": 0.03, "pmu_angle_deg": 0.01}
+PMU_LIMITS: dict[str, Any] = {"pmu_voltage_percent": 0.02, "pmu_current_percent": 0.03, "pmu_angle_deg": 0.01}
 _SCADA_VOLTAGE, _SCADA_POWER, _SCADA_FLOOR_PU, _PMU_FLOOR_PU = 0.002, 0.02, 1e-4, 1e-6
 _STEPS, _STEP_S = 50, 6.0
 
@@ -95,16 +95,16 @@ class Experiment:
             load_pu = grid.load_pu * level * (1 + rng.uniform(-0.03, 0.03, len(grid.buses)))
             generation_pu = grid.generation_pu * load_pu.real.sum() / grid.load_pu.real.sum()
             states_pu.append(grid.power_flow(generation_pu - load_pu, states_pu[-1]))
-        self._states_pu = np.array(states_pu[1:])
-        self._scada_pu = np.array([self._meters.values_pu(state_pu) for state_pu in self._states_pu])
+        self.states_pu = np.array(states_pu[1:])
+        self._scada_pu = np.array([self._meters.values_pu(state_pu) for state_pu in self.states_pu])
 
     def measure(self, method: str, stale: bool, trials: int, **settings: Any) -> Result:
         """Stale SCADA takes each reading at a random step; fresh SCADA takes all at the last."""
-        true_pu, slack, end_s = self._states_pu[-1], self.grid.slack[0], (_STEPS - 1) * _STEP_S
+        true_pu, slack, end_s = self.states_pu[-1], self.grid.slack[0], (_STEPS - 1) * _STEP_S
         figures, squares_pu = [], []
         for trial in range(trials):
             rng = np.random.default_rng(trial)
-            readings = self._read_scada(rng, stale)
+            readings = self.read_scada(rng, stale)
             phasors_pu = self._read_pmus(rng)
             hybrid = Hybrid(self.model, use_pmus=method != "classical", **PMU_LIMITS | settings)
             for step in range(0 if method == "hybrid" else _STEPS - 1, _STEPS):
@@ -123,7 +123,7 @@ class Experiment:
         variance, index, iterations, share = np.mean(figures, axis=0).tolist()
         return Result(variance, index, iterations, share, np.sqrt(np.mean(squares_pu, axis=0)))
 
-    def _read_scada(self, rng: np.random.Generator, stale: bool) -> list[Reading]:
+    def read_scada(self, rng: np.random.Generator, stale: bool) -> list[Reading]:
         count = len(self.readings)
         steps = rng.integers(0 if stale else _STEPS - 1, _STEPS, count)
         true_pu = self._scada_pu[steps, np.arange(count)]
@@ -135,7 +135,7 @@ class Experiment:
         ]
 
     def _read_pmus(self, rng: np.random.Generator) -> np.ndarray:
-        true_pu = (self.model.h @ self._states_pu.T).T
+        true_pu = (self.model.h @ self.states_pu.T).T
         percent = np.where(
             self.model.is_voltage, PMU_LIMITS["pmu_voltage_percent"], PMU_LIMITS["pmu_current_percent"]
         )
@@ -185,7 +185,7 @@ def run(options: Options) -> None:
                 for method in system.printed
             }
             print_table(
-                f"{name}, {trials} trials. Aged readings count for less the older they are, which is our default",
+                f"{name}, {trials} trials. Aged readings, our default, count for less the older they are",
                 ["SCADA", "Method", "Variance", "Filtering index", "Iterations", "In the 95 % interval, %"],
                 [[*key, *_cells(system.printed[key[1]], result)] for key, result in results.items()],
             )

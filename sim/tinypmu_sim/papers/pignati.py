@@ -126,7 +126,7 @@ def run(options: Options) -> None:
     offset = trials(3, lambda it: it.scale(10, "VB", 1 + OFFSET_PU, 1, 2))
     drift = trials(20, lambda it: it.drift(10, 2, 18))
     several = trials(
-        3, lambda it: it.scale(3, "VA", 1.01, 1, 2).scale(10, "VB", 0.99, 1, 2).scale(8, "IC", 3, 1, 2)
+        3, lambda it: it.scale(3, "VA", 1.01, 1, 2).scale(10, "VB", 0.99, 1, 2).scale(1, "IC", 2, 1, 2)
     )
     fault = trials(2.5, lambda it: it.fault(7, 1.0, 1, 1.5))
     rows = [
@@ -148,7 +148,7 @@ def run(options: Options) -> None:
         (
             "Three bad PMUs: all found after, s",
             "0",
-            span(several, lambda it: max(it.delay_s(p, 1) for p in (3, 8, 10))),
+            span(several, lambda it: max(it.delay_s(p, 1) for p in (1, 3, 10))),
         ),
         ("Three bad PMUs: error", None, span(several, lambda it: it.worst_pu(1, 2) * 1e3)),
         (
@@ -185,18 +185,14 @@ def run(options: Options) -> None:
             ["default", alarms(normal), *persistent()],
         ],
     )
+
+    def drift_delay(pmu: int) -> str:
+        return span(trials(6, lambda it: it.drift(pmu, 2)), lambda it: it.delay_s(pmu, 2))
+
     print_table(
         "The same drift at each PMU",
-        ["PMU", *map(str, PMU_BUSES)],
-        [
-            [
-                "Found after, s",
-                *(
-                    span(trials(6, lambda it, p=p: it.drift(p, 2)), lambda it, p=p: it.delay_s(p, 2))
-                    for p in PMU_BUSES
-                ),
-            ]
-        ],
+        ["PMU", "Found after, s"],
+        [[pmu, drift_delay(pmu)] for pmu in PMU_BUSES],
     )
     _draw(
         options,

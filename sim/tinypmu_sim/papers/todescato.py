@@ -34,14 +34,16 @@ _RATES = (20, 25, 30, 50, 60)
 
 @dataclass(frozen=True)
 class Errors:
-    """Root mean squares over runs and buses, in the last frame before the pulse."""
+    """In the last frame before the pulse. The errors are root mean squares over runs and buses."""
 
-    empirical_pu: float
-    theoretical_pu: float
-    offset_rad: float
-    skew_rad_s: float
     covered: float
     """The share of magnitudes and angles within their stated 95 % interval."""
+    empirical_pu: float
+    theoretical_pu: float
+    relative_pu: float
+    """Empirical, with angles counted from the slack bus."""
+    offset_rad: float
+    skew_rad_s: float
 
 
 def voltage_model(grid: Grid, buses: Sequence[str]) -> MeasurementModel:
@@ -94,12 +96,12 @@ def measure(
             [
                 np.mean(abs((ratio - 1) * state_pu) ** 2),
                 np.mean(sigmas[0] ** 2 + (sigmas[1] * abs(estimate.voltage_pu)) ** 2),
+                np.mean(abs((ratio * np.exp(-1j * errors[1, grid.slack[0]]) - 1) * state_pu) ** 2),
                 np.mean((found_rad - found_skew_rad_s * since_pulse_s[-1] - offset_rad) ** 2),
                 np.mean((found_skew_rad_s - skew_rad_s) ** 2),
             ]
         )
-    empirical, theoretical, offset, skew = np.sqrt(np.mean(squares, axis=0)).tolist()
-    return Errors(empirical, theoretical, offset, skew, float(np.mean(covered)))
+    return Errors(float(np.mean(covered)), *np.sqrt(np.mean(squares, axis=0)).tolist())
 
 
 def run(options: Options) -> None:
@@ -117,8 +119,8 @@ def run(options: Options) -> None:
         }
         print_table(
             f"{name}, default settings, 20 mHz off nominal (not in the paper)",
-            ["PMUs", "SASE, 1e-3 pu", "Within the 95 % interval, %"],
-            [[count, _cell(errors), 100 * errors.covered] for count, errors in defaults.items()],
+            ["PMUs", "SASE, 1e-3 pu", "With angles from the slack bus", "Within the 95 % interval, %"],
+            [[count, _cell(it), it.relative_pu * 1e3, 100 * it.covered] for count, it in defaults.items()],
         )
         with options.plot(f"todescato-{name.replace(' ', '-').lower()}", 2, 2) as axes:
             _draw(axes[0], "PMUs", by_count)
