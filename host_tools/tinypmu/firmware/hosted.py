@@ -7,7 +7,7 @@ import numpy as np
 
 from tinypmu.c37118 import DataFrame, Decoder
 from tinypmu.report import Report
-from tinypmu_edge.hardware import Kernels
+from tinypmu_edge.hardware import Kernels, Link
 from tinypmu_edge.kernels.track import CLIPPED
 from tinypmu_edge.pmu import Pmu
 from tinypmu_edge.settings import Settings
@@ -98,7 +98,7 @@ class MemoryLink:
 
 
 class HostedPmu:
-    """Blocks in, C37.118 bytes out."""
+    """Blocks in, C37.118 bytes out: from `feed`, or on a link of the caller's."""
 
     def __init__(
         self,
@@ -106,16 +106,20 @@ class HostedPmu:
         start: tuple[int, float] = (0, 0.0),
         pulses: Iterable[TimedPulse] | None = None,
         kernels: Kernels | None = None,
+        link: Link | None = None,
     ) -> None:
         kernels = kernels or compiled_kernels()
         self._samples, self.link = ArraySamples(kernels, settings.groups), MemoryLink()
         timed = None if pulses is None else TimedPulses(pulses, self._samples)
-        self.pmu = Pmu(settings, kernels, self._samples, timed, self.link, start)
+        self.pmu = Pmu(settings, kernels, self._samples, timed, link or self.link, start)
 
-    def feed(self, block: Block) -> bytes:
+    def take(self, block: Block) -> None:
         self._samples.put(block)
         while self.pmu.step() == _ROWS:
             pass
+
+    def feed(self, block: Block) -> bytes:
+        self.take(block)
         sent, self.link.sent = self.link.sent, bytearray()
         return bytes(sent)
 
