@@ -1,0 +1,1 @@
+"""The whole chain, live: a simulated grid, the firmware, serial ports and the estimator."""

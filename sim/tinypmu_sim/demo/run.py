@@ -1,0 +1,84 @@
+"""Start the boards, read their ports, and estimate until their samples end."""
+
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+from tinypmu.errors import UserError
+from tinypmu.estimators import make_estimator
+from tinypmu.links import live_snapshots
+from tinypmu.recordings.state_csv import open_states
+from tinypmu.report import Snapshot
+from tinypmu_sim.demo import scenario as plan
+from tinypmu_sim.demo.score import METHODS, Score
+from tinypmu_sim.demo.view import demo_view
+from tinypmu_sim.micropython_process import find_micropython
+from tinypmu_sim.virtual_board import Pacer, virtual_board
+
+_WAIT_S = 2.0  # costs nothing while every board reports, and spares a busy computer from gaps
+_IDLE_S = 0.5
+_SETTLING_S = 0.5
+
+
+def _warm_up(scenario: plan.Scenario) -> None:
+    """Have numba compile everything before the clock starts."""
+    rigs = [scenario.rig(bus, epoch=10**9, start_s=0.9, seconds=1.5) for bus in plan.BUSES]
+    last = {rig.settings.id_code: rig.run().reports[-1] for rig in rigs}
+    for method in METHODS:
+        make_estimator(scenario.site, method, scenario.grid).update(
+            Snapshot(last[plan.BUSES[0]].time_s, last)
+        )
+
+
+def run_demo(seconds: float, output: Path | None) -> None:
+    scenario, micropython = plan.Scenario(), find_micropython()
+    runtimes = dict.fromkeys(plan.BUSES, "numba") | (
+        {plan.MICROPYTHON_BUS: "MicroPython"} if micropython else {}
+    )
+    estimators = {method: make_estimator(scenario.site, method, scenario.grid) for method in METHODS}
+    model = estimators["joint"].model
+    with ExitStack() as stack:
+        states = stack.enter_context(open_states(output, model)) if output else None
+        print(
+            f"Simulating the IEEE 14-bus grid and six PMUs for {seconds:g} s. PMU {plan.LOSSY_BUS} loses a third "
+            f"of its samples;\nPMU {plan.HOLDOVER_BUS} loses GPS at {plan.GPS_LOST_AT_S} s; "
+            + (
+                f"PMU {plan.MICROPYTHON_BUS} runs in MicroPython."
+                if micropython
+                else "MicroPython is not installed."
+            ),
+            file=sys.stderr,
+        )
+        _warm_up(scenario)
+        epoch, start_s = divmod(time.time() + _SETTLING_S, 1)
+        boards = {
+            bus: stack.enter_context(
+                virtual_board(
+                    scenario.rig(bus, int(epoch), start_s, seconds),
+                    micropython if bus == plan.MICROPYTHON_BUS else None,
+                )
+            )
+            for bus in plan.BUSES
+        }
+        live = stack.enter_context(
+            live_snapshots({bus: board.port for bus, board in boards.items()}, _WAIT_S)
+        )
+        pacer, score = Pacer(list(boards.values())), Score(scenario, int(epoch))
+        pacer.start()
+        stack.callback(pacer.stop)
+        stack.callback(lambda: print(score.summary()))  # also after Ctrl-C
+        show = stack.enter_context(demo_view(score, model, runtimes))
+
+        for snapshot in live.or_idle(_IDLE_S):
+            if snapshot is None and not pacer.is_alive():
+                break
+            if snapshot is None or snapshot.time_s < epoch:  # boards start in 1970
+                continue
+            estimates = {method: estimator.update(snapshot) for method, estimator in estimators.items()}
+            score.add(snapshot, estimates)
+            if states:
+                states.write(estimates["joint"])
+            show()
+        if pacer.error:
+            raise UserError(f"a virtual board stopped: {pacer.error}") from pacer.error
