@@ -45,6 +45,7 @@ class _Device:
     slack_s: float = 0.0  # two reporting periods
     heard_s: float = -math.inf  # on the caller's clock
     time_s: float = -math.inf  # of its last report on the timeline
+    has_leapt: bool = False  # that report came after a gap, or has a wrong date
     synchronised: bool = False
     accepted_s: deque[float] = field(default_factory=lambda: deque(maxlen=_MEMORY_REPORTS))
     # Its latest run of reports away from the timeline, in case the timeline moves there.
@@ -53,6 +54,10 @@ class _Device:
     @property
     def claimed_s(self) -> float:
         return self.astray[-1].time_s if self.astray else self.time_s
+
+    def may_yet_send(self, time_s: float) -> bool:
+        is_doubtful = self.has_leapt and self.time_s > time_s + _MAX_LEAD_S
+        return (self.time_s < time_s or is_doubtful) and len(self.astray) < 2
 
 
 class Aligner:
@@ -142,6 +147,10 @@ class Aligner:
         }
 
     def _place(self, device: _Device, report: Report, now_s: float) -> None:
+        step_s, reach_s = report.time_s - device.time_s, _MAX_LEAD_S + device.slack_s
+        if device.has_leapt and step_s < -reach_s and device.time_s in self._pending:
+            self._withdraw(report.pmu, device.time_s)  # it has stepped back, so the leap was a wrong date
+        device.has_leapt = reach_s < step_s < math.inf
         time_s = self._instant(device, report.time_s)
         if time_s is None:
             device.strays.off_grid += 1
@@ -152,8 +161,6 @@ class Aligner:
                 return
             device.strays.late += 1
         else:
-            if time_s < device.time_s - _MAX_LEAD_S - device.slack_s:
-                self._retract_glitch(device, report.pmu)
             device.time_s = time_s
             self._join(device, report, time_s, now_s)
         device.time_s = time_s
@@ -200,19 +207,12 @@ class Aligner:
         sending = [d for d in self._sending(now_s).values() if d.time_s > -math.inf and not d.astray]
         synchronised = [device for device in sending if device.synchronised]
         self._anyone_synchronised = bool(synchronised)
-        self._timeline_s = median_low(device.time_s for device in synchronised or sending)
+        self._timeline_s = median_low(d.time_s + now_s - d.heard_s for d in synchronised or sending)
 
     def _may_start_wait(self, device: _Device, time_s: float) -> bool:
         if self._anyone_synchronised and not device.synchronised:
             return False
         return time_s - self._timeline_s <= _MAX_LEAD_S or abs(time_s - self._wall_clock()) <= _MAX_LEAD_S
-
-    def _retract_glitch(self, device: _Device, pmu: int) -> None:
-        """The PMU has stepped back. If its last report had leapt ahead alone, that date was wrong."""
-        times_s = device.accepted_s
-        leapt = len(times_s) > 1 and times_s[-1] - times_s[-2] > _MAX_LEAD_S + device.slack_s
-        if leapt and times_s[-1] in self._pending:
-            self._withdraw(pmu, times_s.pop())
 
     def _withdraw(self, pmu: int, time_s: float) -> None:
         reports = self._pending[time_s]
@@ -231,7 +231,7 @@ class Aligner:
             if time_s > due_s and len(self._times_s) <= _MAX_PENDING:
                 if self._awaited is None:
                     sending = self._sending(now_s).items()
-                    self._awaited = {pmu for pmu, d in sending if d.time_s < time_s and len(d.astray) < 2}
+                    self._awaited = {pmu for pmu, d in sending if d.may_yet_send(time_s)}
                 if self._awaited:
                     break
             self._released_s, self._awaited = self._times_s.pop(0), None

@@ -3,6 +3,7 @@
 import cmath
 import math
 import re
+import sys
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -33,7 +34,21 @@ class Monitor:
         self._started_s = time.monotonic()
         self._damaged_bytes = 0
         self._unread: Counter[str] = Counter()
-        self.has_data = False
+        self._first_s: float | None = None
+        self._has_explained_wait = not (is_live and sys.stderr.isatty())
+
+    @property
+    def has_data(self) -> bool:
+        return self._first_s is not None
+
+    def has_run_for(self, seconds: float, event: Event | None) -> bool:
+        """Since the first report: by the computer's clock if live, else by the date of `event`."""
+        if self._first_s is None:
+            return False
+        if self._is_live:
+            return time.monotonic() - self._first_s >= seconds
+        dated = event.reports[:1] if type(event) is DataFrame else []
+        return any(report.time_s - self._first_s >= seconds - 1e-5 for report in dated)
 
     def take(self, event: Event | None) -> list[Report]:
         """Return the reports in the event that are being watched."""
@@ -50,7 +65,15 @@ class Monitor:
                     f"damaged frames from {self._name}; look for noise on the line, or lower the baud rate"
                 )
             self._damaged_bytes += event.byte_count
+        elif not (self.has_data or self._has_explained_wait) and self._waited_s() > SILENCE_S + 1:
+            self._has_explained_wait = True  # silence would have ended the wait by now
+            self._note(
+                "waiting for the configuration, which a PMU that takes no commands sends once a minute"
+            )
         return []
+
+    def _waited_s(self) -> float:
+        return time.monotonic() - self._started_s
 
     def _configure(self, frame: ConfigurationFrame) -> None:
         for pmu in frame.configuration.pmus:
@@ -68,10 +91,11 @@ class Monitor:
             report for report in frame.reports if report.pmu in self._tallies and not is_absent(report)
         ]
         for report in reports:
-            self.has_data = True
+            if self._first_s is None:
+                self._first_s = time.monotonic() if self._is_live else report.time_s
             self._tallies[report.pmu].add(report, time.time() if self._is_live else None)
             self._check_phase_order(report)
-        if not self._tallies and self._is_live and time.monotonic() - self._started_s > SILENCE_S:
+        if not self._tallies and self._is_live and self._waited_s() > SILENCE_S:
             self.finish()
         return reports
 

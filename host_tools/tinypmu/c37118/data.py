@@ -134,9 +134,10 @@ def _reader(name: str, stream: Configuration, pmu: PmuConfiguration, bytes_befor
         scope |= {f"analog{k}": analog.name, f"scale{k}": analog.scale, f"shift{k}": analog.offset}
     is_scaled = any((c.scale, c.angle_offset_rad) != (1, 0) for c in pmu.phasors)
     is_scaled |= any((c.scale, c.offset) != (1, 0) for c in pmu.analogs)
-    exec(_reader_code(pmu.format, len(pmu.phasors), len(pmu.analogs), len(pmu.digitals), is_scaled), scope)
+    counts, functions = (len(pmu.phasors), len(pmu.analogs), len(pmu.digitals)), dict[str, FunctionType]()
+    exec(_reader_code(pmu.format, *counts, is_scaled), functions)
     # Python tunes code to one set of globals, so each reader needs a copy of its own.
-    return FunctionType(scope[name].__code__.replace(), scope)
+    return FunctionType(functions[name].__code__.replace(), scope)
 
 
 class DataReader:

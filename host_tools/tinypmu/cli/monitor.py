@@ -60,18 +60,15 @@ def monitor(
                 print(*map(plain_line, watch.statistics()), sep="\n", file=sys.stderr)
             watch.finish()
 
-        first_s, shown_s = None, -math.inf
+        shown_s = -math.inf
         try:
             for event in events:
-                reports, now_s = watch.take(event), time.monotonic()
-                if reports or (is_live and first_s is not None):
-                    clock_s = now_s if is_live else reports[0].time_s
-                    first_s = clock_s if first_s is None else first_s
-                    if clock_s - first_s >= seconds - 1e-5:
-                        break
-                if writer:
-                    for report in reports:
+                if watch.has_run_for(seconds, event):
+                    break
+                for report in watch.take(event):
+                    if writer:
                         writer.write(report)
+                now_s = time.monotonic()
                 if watch.has_data and now_s - shown_s >= (_REDRAW_S if show else _PLAIN_LINE_S):
                     shown_s, pmus = now_s, watch.statistics()
                     if show:

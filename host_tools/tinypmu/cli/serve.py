@@ -1,3 +1,4 @@
+import gc
 import math
 import sys
 from contextlib import nullcontext, suppress
@@ -63,6 +64,7 @@ def serve(
     _allow_many_sockets()
     with log() as note:
         gateway = Gateway(sources, options, note)
+        gc.freeze()  # or a full collection would walk every module while frames wait
         asyncio.run(_run(gateway, seconds))
     if not sys.stdout.isatty():
         print(*map(plain_line, gateway.statistics().values()), sep="\n")

@@ -111,7 +111,7 @@ def _explain(error: Exception) -> str:
     text = str(error).removeprefix("nats: ")
     if isinstance(error, ssl.SSLError):
         return f"TLS failed ({getattr(error, 'verify_message', None) or error.reason}); check ?ca=FILE"
-    if isinstance(error, nats.errors.SecureConnFailedError):
+    if isinstance(error, nats.errors.SecureConnFailedError | nats.errors.SecureConnWantedError):
         return "the broker does not use TLS; set it up there, or drop tls:// and ?ca="
     if "authorization" in text.lower() or "permissions" in text.lower():
         return "the broker refused the login or its rights; set NATS_USER and NATS_PASSWORD"

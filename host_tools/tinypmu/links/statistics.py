@@ -63,29 +63,30 @@ class Tally:
         self.received = 0
         self._missing = 0
         self._newest_s = math.nan
+        self._gaps_s: deque[tuple[float, float]] = deque(maxlen=8)
         self._arrived_s: float | None = None
         self._latencies_s: deque[float] = deque(maxlen=_RECENT_REPORTS)
 
     def add(self, report: Report, arrived_s: float | None) -> int:
         """Return how many reports are missing just before this one."""
-        step_s = report.time_s - self._newest_s
-        missing = 0
-        if not 0.5 < step_s * self.rate_hz < 1.5 and self.last:
-            missing = self._missing_in(step_s, report.time_s - self.last.time_s, arrived_s)
-            self._missing = max(self._missing + missing, 0)
-        if not -_MAX_STEP_S <= step_s < 0:
-            self._newest_s = report.time_s
+        time_s, missing = report.time_s, 0
+        step_s = time_s - self._newest_s
+        if -_MAX_STEP_S <= step_s <= 0:
+            if self._missing and any(start_s < time_s < end_s for start_s, end_s in self._gaps_s):
+                self._missing -= 1  # overtaken, and not lost after all
+        else:
+            if self.last and not 0 < step_s * self.rate_hz < 1.5:
+                missing = self._missing_in(step_s, arrived_s)
+                self._missing += missing
+                self._gaps_s.append((self._newest_s, time_s))
+            self._newest_s = time_s
         self.last, self._arrived_s = report, arrived_s
         self.received += 1
         if arrived_s is not None:
-            self._latencies_s.append(arrived_s - report.time_s)
-        return max(missing, 0)
+            self._latencies_s.append(arrived_s - time_s)
+        return missing
 
-    def _missing_in(self, step_s: float, since_last_s: float, arrived_s: float | None) -> int:
-        if -_MAX_STEP_S <= step_s <= 0:
-            return (
-                -1 if step_s and since_last_s < 0 and self._missing else 0
-            )  # overtaken, so not lost after all
+    def _missing_in(self, step_s: float, arrived_s: float | None) -> int:
         if abs(step_s) > _MAX_STEP_S:
             if arrived_s is None or self._arrived_s is None:
                 step_s = step_s if step_s < _MAX_RECORDED_GAP_S else 0.0

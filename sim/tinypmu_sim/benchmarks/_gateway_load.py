@@ -97,7 +97,7 @@ def _gateway(pmu_count: int, record: bool) -> Iterator[tuple[int, list[socket.so
         first_line = process.stderr.readline() if process.stderr else ""
         if not (match := re.search(r"tcp://127\.0\.0\.1:(\d+)", first_line)):
             raise UserError(f"the gateway did not start: {first_line}")
-        connections = {}
+        connections: dict[int, socket.socket] = {}
         while len(connections) < pmu_count:
             connection = stack.enter_context(listener.accept()[0])
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

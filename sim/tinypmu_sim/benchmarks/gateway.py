@@ -1,6 +1,7 @@
 """One `tinypmu serve` process under load. TINYPMU_BENCH_SECONDS sets the length of the main run."""
 
 import os
+from bisect import bisect_left
 from collections.abc import Iterator
 from statistics import median
 
@@ -10,8 +11,8 @@ from tinypmu_sim.benchmarks._gateway_load import RATE_HZ, drive
 
 _PMUS = 200
 _DEFAULT_S = 15
-_PROBE_S = 2
-_PROBED_PMUS = range(250, 700, 50)  # one frame has room for 696
+_PROBE_S = 3
+_PROBED_PMUS = range(50, 700, 50)  # one frame has room for 697
 _SATURATED_MS = 100  # the default wait
 
 
@@ -40,12 +41,14 @@ def run() -> Iterator[Figure]:
     yield Figure(f"{work}: resident memory", late_mb, "MB", method)
     yield Figure(f"{work}: growth, second to last quarter", late_mb - early_mb, "MB", method, at_most=1)
 
-    carried = _PMUS if outcome.intact == outcome.sent else 0
-    for pmu_count in _PROBED_PMUS if carried else ():
-        probe = drive(pmu_count, _PROBE_S)
-        if probe.intact < probe.sent or probe.delay_ms(99) > _SATURATED_MS:
-            break
-        carried = pmu_count
-    yield Figure(
-        "Most PMUs before one process saturates", carried, "PMUs", "measured on loopback, steps of 50"
-    )
+    recording, method = drive(_PMUS, _PROBE_S, record=True), f"measured on loopback, {_PROBE_S} s"
+    yield Figure("The same with --record: delay added, 99th percentile", recording.delay_ms(99), "ms", method)
+    yield Figure("The same with --record: processor", 100 * recording.cpu_share, "% of a core", method)
+    carried = bisect_left(_PROBED_PMUS, True, key=_saturates)
+    most = _PROBED_PMUS[carried - 1] if carried else 0
+    yield Figure("Most PMUs before one process saturates", most, "PMUs", f"{method}, steps of 50")
+
+
+def _saturates(pmu_count: int) -> bool:
+    probe = drive(pmu_count, _PROBE_S)
+    return probe.intact < probe.sent or probe.delay_ms(99) > _SATURATED_MS
