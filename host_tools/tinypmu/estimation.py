@@ -124,6 +124,11 @@ class _FirstReports:
                 continue
             self._reports[pmu] += 1
             self._names[pmu] = list(report.phasors)
+            if abs(report.freq_hz - (other_hz := 110 - self._model.site.nominal_hz)) < 2:
+                raise UserError(
+                    f"{self._model.site.path}: PMU {pmu} reports {report.freq_hz:.2f} Hz; "
+                    f"set nominal_hz = {other_hz:g}"
+                )
             for name in [name for name in unseen if name in report.phasors]:
                 self._check_size(pmu, unseen.pop(name), abs(report.phasors[name]))
             if not unseen:

@@ -43,6 +43,15 @@ class Memory:
         self._trend = np.zeros(self._frequency + 1)
         self._give_skews(self._skewed, np.zeros(self._pmus), np.ones(self._pmus))
 
+    @property
+    def voltage_pu(self) -> np.ndarray:
+        """A view of the mean, as is `offset_rad`."""
+        return self.mean[: self._parts].view(complex)
+
+    @property
+    def offset_rad(self) -> np.ndarray:
+        return self.mean[self._parts : self._frequency]
+
     def _give_skews(self, pmus: np.ndarray, skew_prior: np.ndarray, offset_prior: np.ndarray) -> None:
         """Change which clocks have a skew, keeping all that is known of the states that stay."""
         fixed = self._frequency + 1
@@ -73,7 +82,7 @@ class Memory:
         loose = np.flatnonzero(clocks.loose)[: None if self.dense else _MAX_SPARSE_SKEWS]
         if not np.array_equal(loose, self._skewed):
             self._give_skews(loose, clocks.skew_prior, sigma_rad**2)
-        covariance, offsets = self._covariance, self.mean[self.fitter.offsets]
+        covariance, offsets = self._covariance, self.offset_rad
         if len(loose):
             drifting = np.searchsorted(self._linked, self._parts + loose)
             skews = np.arange(-len(loose), 0)
@@ -109,7 +118,7 @@ class Memory:
         self._unrest += ((_UNREST_GAIN * self._trend[frequency]) ** 2 - self._unrest) * _UNREST_RATE
         covariance[frequency, frequency] += self._frequency_noise * elapsed_s + self._unrest
         turn, trend = np.zeros((2, len(covariance)))
-        turn[: self._parts] = (1j * elapsed_s * self.mean[: self._parts].view(complex)).view(float)
+        turn[: self._parts] = (1j * elapsed_s * self.voltage_pu).view(float)
         coupling = covariance[frequency] + 0.5 * covariance[frequency, frequency] * turn
         # Corrections that keep one direction are a swing or a ramp, and the filter must not lag behind it.
         trend[: frequency + 1] = _TREND_GAIN * self._trend
@@ -129,7 +138,7 @@ class Memory:
         precision[self._clocked] -= 1 / covariance[self._offsets, self._offsets]
         if self.dense and not with_voltages:
             states, covariance = states[self._parts :], covariance[self._parts :, self._parts :]
-        centre_rad = self.mean[self.fitter.offsets] * (freed | (sigma_rad >= UNKNOWN_OFFSET_RAD))
+        centre_rad = self.offset_rad * (freed | (sigma_rad >= UNKNOWN_OFFSET_RAD))
         precision[anchors], centre_rad[anchors] = _ANCHOR_RAD**-2, self.mean[self._parts + anchors]
         return Prior(self.mean, states, inverse(covariance), np.maximum(precision, 0), centre_rad)
 

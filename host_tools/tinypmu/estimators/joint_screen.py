@@ -1,5 +1,6 @@
 """Why a frame disagrees with the joint filter: the grid moved, a channel is bad, or a clock is off."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,8 +21,11 @@ _JUMP_CHANCE = 1e-6
 _EXCESS_CHANCE = 1e-3
 _RETURN_GATE = 9.0
 _TIE = 4.0
+_CLOCK_NONLINEARITY = 0.05  # shares by which the evidence of a large error may be off
+_ROW_NONLINEARITY = 1e-4
 _MAX_VERDICTS = 8
 _NOISE_LEARNING_S = 2.0
+_FAR_QUIETER = 0.1
 
 
 class Trial(NamedTuple):
@@ -58,6 +62,7 @@ class Screen:
         self._active, self._pmus = active, len(model.pmu_ids)
         self._touches, self.islands = abs(model.h), Islands(model)
         self._quarantined = np.zeros(len(model.row_pmu), bool)
+        self._noise_frames = math.inf
         self._noise_scale = 1.0
         """How much larger than the site file says the variance of the noise has proved."""
 
@@ -65,19 +70,16 @@ class Screen:
         self._phasors_pu = phasors_pu
         used, freed = present & ~self._quarantined, np.zeros(self._pmus, bool)
         trial = self._try(used, freed)
-        if (returning := present & self._quarantined & (trial.row_evidence < _RETURN_GATE)).any():
-            # A row that nothing checks would pass whatever it said.
-            returning &= self._touches @ self._rows.observability(used).unobservable == 0
+        if self._quarantined.any() and (returning := self._returning(trial, used, present)).any():
             self._quarantined &= ~returning
-            if returning.any():
-                trial = self._try(used := used | returning, freed)
+            trial = self._try(used := used | returning, freed)
 
         trial, used, freed, quarantined = self._explain(trial, used)
         while (excess := self._noise_excess(trial)) and (
             freed.any() or (used != present).any() or trial.bad_row
         ):
             # What is left still disagrees everywhere: the site file understates the noise.
-            self._noise_scale *= excess
+            self._noise_scale, self._noise_frames = self._noise_scale * excess, 0
             self._quarantined[:] = False
             trial, used, freed, quarantined = self._explain(self._try(present, freed & False), present)
         self._quarantined |= quarantined
@@ -86,6 +88,21 @@ class Screen:
             self._clocks.record(trial.clock_score, trial.clock_variance, freed)
             self._learn_noise(trial, used, elapsed_s)
         return Verdict(trial.posterior, used, np.flatnonzero(trial.used_evidence > _ROW_GATE))
+
+    def _returning(self, trial: Trial, used: np.ndarray, present: np.ndarray) -> np.ndarray:
+        """The rows kept out that agree with the others again, or that can only be checked once back in."""
+        waiting = present & self._quarantined
+        unchecked = waiting & self._is_unchecked(used)
+        returning = waiting & ~unchecked & (trial.row_evidence < _RETURN_GATE)
+        for row in np.flatnonzero(unchecked):
+            others = np.arange(len(used)) != row
+            # It stays out while the rows that could contradict it are away, unless there are none.
+            is_checked = not self._is_unchecked((used | unchecked) & others)[row]
+            returning[row] = is_checked or self._is_unchecked(others)[row]
+        return returning
+
+    def _is_unchecked(self, used: np.ndarray) -> np.ndarray:
+        return self._touches @ self._rows.observability(used).unobservable > 0
 
     def _explain(self, trial: Trial, used: np.ndarray) -> tuple[Trial, np.ndarray, np.ndarray, np.ndarray]:
         """The fit that stands, the rows that it uses, the clocks freed and the rows to keep out."""
@@ -125,10 +142,12 @@ class Screen:
         self, trial: Trial, alone: Trial, used: np.ndarray, freed: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The rows to drop and the clocks to free. The frame alone decides, and memory breaks ties."""
-        with_clock = freed | self._clocks.likeliest(_break_ties(alone.clock_evidence, trial.clock_evidence))
+        with_clock = freed | self._clocks.likeliest(
+            _break_ties(alone.clock_evidence, trial.clock_evidence, _CLOCK_NONLINEARITY)
+        )
         if not alone.bad_row:
             return used & False, with_clock
-        rows = _break_ties(alone.used_evidence, trial.used_evidence) & used
+        rows = _break_ties(alone.used_evidence, trial.used_evidence, _ROW_NONLINEARITY) & used
         if alone.clock_evidence.max() > 0.3 * alone.used_evidence.max():
             worst = np.arange(len(used)) == alone.used_evidence.argmax()
             clock_cost = self._try(used, with_clock, with_voltages=False).posterior.cost
@@ -149,11 +168,15 @@ class Screen:
     def _learn_noise(self, trial: Trial, used: np.ndarray, elapsed_s: float) -> None:
         squares = trial.posterior.weights @ abs(trial.posterior.residual_pu) ** 2
         ratio = (squares + 1) / (trial.redundancy[used].sum() + 1)
-        rate = min(elapsed_s / _NOISE_LEARNING_S, 0.1)
+        # After a leap in the scale, the frames since then count alike.
+        self._noise_frames += 1
+        rate = max(min(elapsed_s / _NOISE_LEARNING_S, 0.1), 1 / (self._noise_frames + 1))
+        if ratio < _FAR_QUIETER:
+            rate = 0.5
         self._noise_scale = max(self._noise_scale * (1 + rate * (min(ratio, 4) - 1)), 1.0)
 
 
-def _break_ties(evidence: np.ndarray, second_opinion: np.ndarray) -> np.ndarray:
+def _break_ties(evidence: np.ndarray, second_opinion: np.ndarray, slack: float) -> np.ndarray:
     """Which candidates are about as likely as the likeliest."""
-    tied = evidence >= evidence.max() - _TIE
-    return tied & (second_opinion >= second_opinion[tied].max() - _TIE)
+    tied = evidence >= (1 - slack) * evidence.max() - _TIE
+    return tied & (second_opinion >= (1 - slack) * second_opinion[tied].max() - _TIE)

@@ -37,7 +37,9 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.UAdd: operator.pos,
 }
 _NOT_CODE = re.compile(
-    r"""^[ \t]*%\{[ \t]*$(?s:.*?)^[ \t]*%\}|(?<![\w\])}.'])'[^'\n]*(?:''[^'\n]*)*'|"[^"\n]*"|[%#].*|\.\.\..*\n""",
+    r"^[ \t]*%\{[ \t]*$(?s:.*?)^[ \t]*%\}|[%#].*"  # comments
+    r"""|(?<![\w\])}.'])'[^'\n]*(?:''[^'\n]*)*'|"[^"\n]*\""""  # text
+    r"|\.\.\..*\n",  # a continued line
     re.MULTILINE,
 )
 _STATEMENT = re.compile(r"(?:\[[^\[\]]*\]|\{[^{}]*\}|[^;\n])+")
@@ -52,7 +54,7 @@ def read_grid(path: Path) -> Grid:
             with np.errstate(all="raise"):
                 script.run(statement)
         except (ValueError, SyntaxError, LookupError, TypeError, ArithmeticError, RecursionError) as error:
-            cause = str(error) if isinstance(error, _TableError) else f"cannot follow `{statement[:60]}`"
+            cause = str(error) if isinstance(error, _TableError) else f"cannot follow {statement[:60]!r}"
             raise UserError(
                 f"{path}, line {line}: {' '.join(cause.split())}; correct it, or save the case with savecase"
             ) from error

@@ -46,7 +46,7 @@ def read_grid(path: Path) -> Grid:
 
 
 def _names(net: Any, count: int) -> tuple[list[str], dict[str, int]]:
-    """A bus goes by its index. Buses joined by closed switches are one, and pandapower adds some of its own."""
+    """A bus goes by its index. Buses joined by closed switches are one, and pandapower adds some."""
     aliases: dict[str, int] = {}
     numbers: dict[int, str] = {}
     for index, name in net.bus.name[net.bus.in_service].items():

@@ -35,7 +35,8 @@ def run() -> Iterator[Figure]:
         yield Figure("  power-grid-model, iterative linear", peer_ms, "ms/frame", _METHOD)
         if buses < 3000:
             slow = _peers.pandapower_wls(estimator.model, frame, true_pu)
-            work = f"  pandapower, flat start, with {np.linalg.norm(slow() - true_pu) / errors[0]:.2f} times the error"
+            worse = np.linalg.norm(slow() - true_pu) / errors[0]
+            work = f"  pandapower, flat start, with {worse:.2f} times the error"
             yield Figure(work, _side_by_side_ms(slow, rounds=1)[0], "ms/frame", _METHOD)
         yield Figure("  speed over power-grid-model", peer_ms / ours_ms, "times", _METHOD, at_least=10)
         yield Figure(
