@@ -1,6 +1,6 @@
 """Which tick of which UTC second it is, and which pulses to believe."""
 
-from . import status
+from . import design, status
 from .records import record
 
 TYPE_CHECKING = False
@@ -52,20 +52,9 @@ class Timekeeper:
         self._ticks_per_second = per_second = settings.ticks_per_second
         self.second = Second(start[0])
         self.tick = min(int(start[1] * per_second), per_second - 1)  # the one in progress
-        whole, remainder = divmod(settings.sample_rate_hz, per_second)
         lead = (start[1] - self.tick / per_second) * settings.sample_rate_hz
         self.starts_mid_tick = lead > 1
-        slots = {
-            "lead": lead,
-            "whole_samples": whole,
-            "part_sample": remainder / per_second,
-            "tick_us": 1e6 / per_second,
-            "jitter_variance": settings.pulse_jitter_us**2,
-            "wander_variance": 0 if pulses is None else settings.wander_ppm**2,
-            "offset_variance": 1e-12,
-            "noise_scale": 1,
-        }
-        self._clock = record(kernels, "Clock", slots)
+        self._clock = record(kernels, "Clock", design.clock_slots(settings, lead, pulses is not None))
         self._next_sample = 0  # the first of the next tick
         self._pulse, self._holding_pulse = Pulse(), False
         self._believed = 0  # pulses since the last step, up to two
