@@ -60,12 +60,13 @@ class ChannelPulses(PulseFinder):
     _EDGE = 8  # samples on either side, within which it must settle
     _MIN_RISE = 0.1  # of full scale
     _QUIET_S = 0.025  # over a cycle, so that mains on the wrong channel is never taken for pulses
-    _MAX_RIPPLE = 0.25  # of the rise
+    _MAX_RIPPLE = 0.2  # of the rise
     _SHARP = 0.95  # of the rise, from one sample to the next
+    _ERROR_PER_CREEP = 32  # samples; enough for any RC filter whose edge passes the ripple limit
 
     def __init__(self, rate_hz: float, error_us: float | None) -> None:
-        self._half_sample_us = 0.5e6 / rate_hz
-        self.error_us = self._claimed_us = error_us or self._half_sample_us
+        self._period_us = 1e6 / rate_hz
+        self.error_us = self._claimed_us = error_us or self._period_us / 2
         self._before = int(self._QUIET_S * rate_hz) + 2 * self._EDGE
         self._history = np.full(self._before + 2 * self._EDGE, np.nan)
         self._end = 0
@@ -91,5 +92,9 @@ class ChannelPulses(PulseFinder):
         if not (rise > self._MIN_RISE and np.ptp(quiet) + np.ptp(high) < self._MAX_RIPPLE * rise):
             return math.nan
         is_sharp = np.diff(rising).max() > self._SHARP * rise
-        self.error_us = max(self._claimed_us, self._half_sample_us * is_sharp)
+        # An edge that is still creeping has left part of its area outside the window.
+        creep = np.ptp(high.reshape(2, -1).mean(axis=1)) / rise
+        self.error_us = max(
+            self._claimed_us, self._period_us * max(is_sharp / 2, self._ERROR_PER_CREEP * creep)
+        )
         return float(np.sum(rising - low) / rise) - self._EDGE + 0.5

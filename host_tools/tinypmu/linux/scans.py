@@ -63,7 +63,7 @@ class Column:
 @dataclass(frozen=True)
 class Scans:
     values: np.ndarray
-    """A row per scan: each channel in counts, NaN if clipped; then the pulse as a share of full scale."""
+    """A row per scan: each channel in counts, inf if clipped; then the pulse as a share of full scale."""
     stamps_ns: np.ndarray | None = None
     """On the monotonic clock."""
     overflowed: bool = False
@@ -82,7 +82,7 @@ class Layout:
         values = np.zeros((len(scans), len(self.channels) + 1))
         for index, column in enumerate(self.channels):
             counts, (low, high) = column.decode(scans), column.type.limits
-            values[:, index] = np.where((counts > low) & (counts < high), counts, np.nan)
+            values[:, index] = np.where((counts <= low) | (counts >= high), np.inf, counts)
         if self.pulse:
             values[:, -1] = self.pulse.decode(scans) / self.pulse.type.full_scale
         return Scans(values, self.timestamp.decode(scans) if self.timestamp else None, overflowed)

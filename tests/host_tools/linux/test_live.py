@@ -12,7 +12,7 @@ from tinypmu.firmware.hosted import decode_reports
 from tinypmu.linux.live import LivePmu
 from tinypmu.linux.pacing import ArrivalPacer, StampPacer
 from tinypmu.linux.pulses import ChannelPulses, KernelPulses, PulseFinder
-from tinypmu.linux.scans import Scans
+from tinypmu.linux.scans import Column, Layout, Scans, ScanType
 from tinypmu_edge import status
 from tinypmu_edge.settings import Settings
 from tinypmu_sim.rig import Rig
@@ -97,6 +97,15 @@ def test_a_filtered_edge_places_the_pulse_between_samples():
     assert np.abs(outcome.between(4).time_error_us(FREQ_HZ)).max() < 15
 
 
+@pytest.mark.parametrize("time_constant", [2, 3, 4, 5, 6])
+def test_an_edge_that_settles_slowly_is_not_trusted_further_than_it_should_be(time_constant):
+    outcome = Pi(6, 0, lambda since_s: filtered(since_s, time_constant / RATE_HZ)).run(
+        ChannelPulses(RATE_HZ, 12)
+    )
+    assert np.isfinite(outcome.analog(status.TIME_UNCERTAINTY_US)[-1])
+    assert_honest(outcome)
+
+
 def test_a_claim_that_a_sharp_edge_cannot_meet_is_not_repeated():
     outcome = Pi(skew_ppm=0).run(ChannelPulses(RATE_HZ, 2))
     assert_honest(outcome)
@@ -146,6 +155,17 @@ def test_without_pulses_it_measures_unsynchronised_even_at_32_bits():
     outcome = Pi(1, rms=1.4e9).run(PulseFinder()).between(0.9)
     assert outcome.valid.all() and not outcome.synchronised.any()
     assert np.abs(outcome.phasors) == pytest.approx(1.4e9, rel=1e-3)
+
+
+def test_deep_saturation_is_never_valid():
+    signal, kind = steady(rms=4 * RMS_COUNTS), ScanType.parse("le:s16/16")
+    counts = signal.waveform(np.arange(RATE_HZ) / RATE_HZ).clip(-32768, 32767).astype("<i2")
+    scans = Layout(6, [Column(offset, kind) for offset in (0, 2, 4)]).decode(counts.tobytes())
+    reports = list(
+        decode_reports(LivePmu(Settings(), ArrivalPacer(RATE_HZ), PulseFinder(), FakeClock()).feed(scans, 0))
+    )
+    assert len(reports) > 40
+    assert not any(report.valid for report in reports)
 
 
 def test_stamps_count_lost_scans_exactly(tmp_path, caplog):

@@ -38,11 +38,11 @@ def test_impossible_types_are_refused(text):
         ScanType.parse(text)
 
 
-def test_clipped_counts_are_lost_but_a_clipped_pulse_is_not():
+def test_clipped_counts_are_marked_but_a_clipped_pulse_is_not():
     kind = ScanType.parse("le:u12/16")
     layout = Layout(4, [Column(0, kind)], pulse=Column(2, kind))
     values = layout.decode(struct.pack("<8H", 0, 0, 1, 2048, 4094, 3072, 4095, 0)).values
-    np.testing.assert_equal(values, [[np.nan, -1], [-2047, 0], [2046, 0.5], [np.nan, -1]])
+    np.testing.assert_equal(values, [[np.inf, -1], [-2047, 0], [2046, 0.5], [np.inf, -1]])
 
 
 DOCUMENTED = {"c0": "be:u16/16>>0", "c1": "be:u32/32>>0", "c2": "be:u32/32>>0", "c3": "be:u64/64>>0"}
