@@ -1,5 +1,6 @@
 """The estimator's loop, for any front end: a site's snapshots in, estimates out."""
 
+import re
 from collections import Counter
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
@@ -17,12 +18,19 @@ from tinypmu.recordings.text import Note, print_note
 from tinypmu.report import Report, Snapshot
 from tinypmu.site import Site, did_you_mean
 
-__all__ = ["estimates", "open_sources", "recorded", "watched"]
+__all__ = ["estimates", "is_recording", "open_sources", "recorded", "watched"]
 
 _CHECK_S = 0.25
 _PATIENT_REPORTS = 5
 _PLAUSIBLE_PU = 0.5, 1.5
 _LISTED = 12
+
+
+def is_recording(source: str) -> bool:
+    """Or else it is a port or an address."""
+    return not (
+        re.search(r"://|^COM\d+|^/dev/(tty|cu\.|serial/|pts/)", source) or Path(source).is_char_device()
+    )
 
 
 def recorded(site: Site, path: Path, note: Note = print_note) -> Generator[Snapshot, None, None]:
@@ -49,13 +57,14 @@ def recorded(site: Site, path: Path, note: Note = print_note) -> Generator[Snaps
             note(f"PMU {pmu}: reports set aside: {', '.join(f'{n} {why}' for why, n in counts.items() if n)}")
 
 
-def open_sources(site: Site) -> LiveSnapshots:
+def open_sources(site: Site, source: str | None = None) -> LiveSnapshots:
+    """`source`, such as a concentrator or a broker, replaces every PMU's own."""
     for pmu in site.pmus:
-        if pmu.source is None:
+        if not (source or pmu.source):
             raise UserError(
                 f"{site.path}: PMU {pmu.id} has no source; add its port or address, or use --from"
             )
-    return live_snapshots({pmu.id: str(pmu.source) for pmu in site.pmus})
+    return live_snapshots({pmu.id: str(source or pmu.source) for pmu in site.pmus})
 
 
 def watched(live: LiveSnapshots, note: Note = print_note) -> Generator[Snapshot, None, None]:
@@ -92,12 +101,17 @@ def estimates(
 ) -> Generator[Estimate, None, None]:
     """Checks each PMU's first reports against the site file, and notes each kind of trouble once."""
     check, news = _FirstReports(estimator.model, note), _News(estimator.model, note)
+    held: list[Snapshot] = []
     for snapshot in snapshots:
         check.inspect(snapshot)
-        estimate = estimator.update(snapshot)
-        news.tell(estimate)
-        yield estimate
+        held.append(snapshot)
+        # While a channel is in doubt, nothing is written.
+        if check.in_doubt and len(held) < _PATIENT_REPORTS:
+            continue
+        yield from map(news.tell, map(estimator.update, held))
+        held.clear()
     check.finish()
+    yield from map(news.tell, map(estimator.update, held))
 
 
 def _listing(items: Iterable[object]) -> str:
@@ -136,8 +150,12 @@ class _FirstReports:
             elif self._reports[pmu] >= _PATIENT_REPORTS:
                 raise self._misnamed(pmu)
 
+    @property
+    def in_doubt(self) -> set[int]:
+        return self._unseen.keys() & self._names.keys()
+
     def finish(self) -> None:
-        for pmu in self._unseen.keys() & self._names.keys():
+        for pmu in self.in_doubt:
             raise self._misnamed(pmu)
 
     def _misnamed(self, pmu: int) -> UserError:
@@ -166,7 +184,7 @@ class _News:
         self._told: set[tuple[int, str]] = set()
         self._named = np.zeros(len(self._buses), bool)
 
-    def tell(self, estimate: Estimate) -> None:
+    def tell(self, estimate: Estimate) -> Estimate:
         for pmu, flags in estimate.pmu_flags.items():
             for word in flags.split():
                 if (pmu, word) not in self._told:
@@ -180,3 +198,4 @@ class _News:
                 f"unobservable at {estimate.time_s:.3f}: bus {_listing(self._buses[unobservable])}; "
                 "`tinypmu place` says where PMUs are needed"
             )
+        return estimate

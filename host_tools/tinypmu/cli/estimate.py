@@ -1,5 +1,6 @@
 import os
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Annotated
@@ -12,39 +13,40 @@ from tinypmu.site import METHODS, load_site
 
 def estimate(
     site_file: Annotated[Path, typer.Argument(metavar="SITE", help="The site file: the grid and its PMUs.")],
-    recording: Annotated[
-        Path | None,
-        typer.Option("--from", help="A phasor CSV, .c37 file or capture, in place of the live sources."),
+    source: Annotated[
+        str | None,
+        typer.Option("--from", help="A phasor CSV, .c37 file, capture or address, for all the PMUs."),
     ] = None,
     method: Annotated[str, typer.Option(help=f"One of: {', '.join(METHODS)}.")] = METHODS[0],
     output: Annotated[Path | None, typer.Option("--output", "-o", help="The state CSV to write.")] = None,
 ) -> None:
     """Estimate the grid's state from its PMUs, live or from a file."""
     site = load_site(site_file)
-    for source in (
+    for path in (
         site_file,
-        recording,
+        source,
         site.grid,
         site.forecast,
         site.scada,
         *(p.source for p in site.pmus),
     ):
-        if output and source and output.is_file() and os.path.isfile(source) and output.samefile(source):
+        if output and path and output.is_file() and os.path.isfile(path) and output.samefile(path):
             raise UserError(f"{output} is one of the inputs; choose another -o")
     # The matrices are small: threads inside BLAS would cost more than they give.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     from tinypmu import estimation
-    from tinypmu.estimators import make_estimator
+    from tinypmu.estimators import Estimate, make_estimator
     from tinypmu.recordings.state_csv import open_states
     from tinypmu.views.state import state_view
 
+    recording = Path(source) if source and estimation.is_recording(source) else None
     if recording:
         snapshots = estimation.recorded(site, recording)
     else:
-        snapshots = estimation.watched(estimation.open_sources(site))
+        snapshots = estimation.watched(estimation.open_sources(site, source))
     estimator = make_estimator(site, method.lower())
     with ExitStack() as stack:
-        outlets = []
+        outlets: list[Callable[[Estimate], None]] = []
         has_view = sys.stdout.isatty() and (output or not recording)
         if output or not has_view:
             outlets.append(stack.enter_context(open_states(output, estimator.model)).write)

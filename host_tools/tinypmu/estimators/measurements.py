@@ -130,7 +130,8 @@ class MeasurementModel:
 
     def read(self, snapshot: Snapshot) -> Frame:
         phasors: list[complex] = []
-        bounds_us, synchronised, frequencies_hz, flags = [], [], [], {}
+        bounds_us: list[float | None] = []
+        synchronised, frequencies_hz, flags = [], [], {}
         for pmu, names in self._names:
             report = snapshot.reports.get(pmu)
             if report is None or not report.valid:

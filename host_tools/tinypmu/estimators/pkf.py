@@ -64,7 +64,7 @@ class Pkf(Estimator):
         self._drift_rad_s, turn = drift_rad_s, cmath.exp(1j * self._phase_rad)
 
         # The paper's rule: at a synchronisation, the voltages restart from least squares.
-        restarts = not follows or (self._has_clocks and was_set.any())
+        restarts = not follows or (self._has_clocks and bool(was_set.any()))
         self._predict(
             elapsed_s if follows else 0, was_set | (not follows), gained, self._unobservable | restarts
         )

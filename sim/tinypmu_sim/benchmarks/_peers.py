@@ -76,7 +76,7 @@ def power_grid_model(model: MeasurementModel, frame: Frame) -> Callable[[], np.n
     peer = pgm.PowerGridModel(tables)
 
     def solve() -> np.ndarray:
-        wanted = {pgm.ComponentType.node: ["u_pu", "u_angle"]}
+        wanted: Any = {pgm.ComponentType.node: ["u_pu", "u_angle"]}
         result = peer.calculate_state_estimation(
             calculation_method="iterative_linear", output_component_types=wanted
         )

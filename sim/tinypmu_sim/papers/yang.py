@@ -157,9 +157,9 @@ def run(options: Options) -> None:
                 if case in cases
             ]
             print_table(f"{title}: RMSE of {quantity}", ["buses/PMUs", *names], rows)
-    names = ("oracle LS", "AM", "KF", "PKF", "joint")
-    rows = [[case, *("{:.1%} / {:.1%}".format(*means[case, n][2:]) for n in names)] for case in cases]
-    print_table("Magnitudes / angles within their stated 95 % intervals", ["buses/PMUs", *names], rows)
+    stating = ("oracle LS", "AM", "KF", "PKF", "joint")
+    rows = [[case, *("{:.1%} / {:.1%}".format(*means[case, n][2:]) for n in stating)] for case in cases]
+    print_table("Magnitudes / angles within their stated 95 % intervals", ["buses/PMUs", *stating], rows)
 
     with options.plot("yang-errors-over-time", 2, 2, sharex=True) as axes:
         for column, names in enumerate((_STATIC, _DYNAMIC)):

@@ -97,7 +97,7 @@ def test_the_command_names_and_corrects_a_clock_and_names_a_hidden_bus():
 @pytest.mark.parametrize("recording", ["p.c37", "p.pcap", None])
 def test_streams_and_captures_give_the_same(recording):
     Path("out.csv").write_text("old\n" * 1000)
-    estimate(save_site(source="p.c37"), recording and Path(recording), output=Path("out.csv"))
+    estimate(save_site(source="p.c37"), recording, output=Path("out.csv"))
     assert len(assert_true_states(Path("out.csv").read_text())) == 32
 
 
@@ -112,16 +112,17 @@ def test_streams_and_captures_give_the_same(recording):
 )
 def test_a_site_that_does_not_fit_the_data_is_refused(old, new, message):
     with pytest.raises(UserError, match=message):
-        estimate(save_site(old, new), Path("p.csv"))
+        estimate(save_site(old, new), "p.csv", output=Path("out.csv"))
+    assert not Path("out.csv").exists()
 
 
 def test_a_failure_loses_no_file():
     Path("out.csv").write_text("old")
     for output in ("out.csv", "new.csv"):
         with pytest.raises(UserError, match="absent.csv"):
-            estimate(save_site(), Path("absent.csv"), output=Path(output))
+            estimate(save_site(), "absent.csv", output=Path(output))
     with pytest.raises(UserError, match="one of the inputs"):
-        estimate(save_site(), Path("p.csv"), output=Path("p.csv"))
+        estimate(save_site(), "p.csv", output=Path("p.csv"))
     assert Path("out.csv").read_text() == "old"
     assert not Path("new.csv").exists()
 
@@ -146,7 +147,17 @@ def test_live_on_a_terminal_until_ctrl_c():
         return b"0.9700" in drawn and Path("out.csv").read_text().count("\n") > 40
 
     with TcpDevice(CONFIGURATION) as device:
-        command = [*TINYPMU, "estimate", save_site(source=device.source), "-o", "out.csv", "--method", "wls"]
+        command = [
+            *TINYPMU,
+            "estimate",
+            save_site(),
+            "--from",
+            device.source,
+            "-o",
+            "out.csv",
+            "--method",
+            "wls",
+        ]
         environment = os.environ | {"TERM": "xterm"}
         with subprocess.Popen(command, stdout=terminal, stderr=subprocess.PIPE, env=environment) as process:
             try:
