@@ -16,7 +16,7 @@ from statistics import median_low
 
 from tinypmu.report import Report, Snapshot
 
-DEFAULT_WAIT_S = 0.1
+DEFAULT_WAIT_S = 0.1  # for live sources
 DEFAULT_TOLERANCE_S = 0.001
 _RECORDED_WAIT_S = 2.0  # nobody is kept waiting, and frames may have been held for their configuration
 _MAX_JUMP_S = 5.0  # further from the timeline than this, a date is implausible
@@ -69,7 +69,7 @@ class Aligner:
     def __init__(
         self,
         pmus: Iterable[int],
-        wait_s: float = DEFAULT_WAIT_S,
+        wait_s: float = _RECORDED_WAIT_S,
         tolerance_s: float = DEFAULT_TOLERANCE_S,
         wall_clock: Callable[[], float] = time.time,
     ) -> None:

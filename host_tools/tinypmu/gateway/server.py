@@ -16,7 +16,7 @@ from tinypmu.links.transports import reason
 from tinypmu.report import Snapshot
 
 MAX_CLIENTS = 32
-MAX_BACKLOG_BYTES = 2 << 20
+MAX_BACKLOG_BYTES = 8 << 20
 MAX_BACKLOG_S = 5.0
 _SOCKET_BUFFER_BYTES = 1 << 17
 _COMMAND_BYTES = 256

@@ -71,6 +71,8 @@ async def connect(address: Address) -> AsyncIterator[Broker]:
             await client.connect(
                 f"nats://{host}:{address.port}",
                 allow_reconnect=False,
+                max_reconnect_attempts=1,
+                reconnect_time_wait=0,
                 error_cb=on_error,
                 tls=tls_context(address),
                 name="tinypmu",

@@ -159,9 +159,10 @@ class Collector:
             self._timer = asyncio.get_running_loop().call_later(due_s - self._clock(), self._wait_is_over)
 
     def _wait_is_over(self) -> None:
-        self._timer_due_s = math.inf
+        # If we are behind, later waits end only after the sources have been read once more.
+        now_s, self._timer_due_s = min(self._clock(), self._timer_due_s), math.inf
         try:
-            self._emit(self._aligner.poll(self._clock()))
+            self._emit(self._aligner.poll(now_s))
         except Exception as error:  # asyncio would log it and go on
             if self._failure and not self._failure.done():
                 self._failure.set_exception(error)

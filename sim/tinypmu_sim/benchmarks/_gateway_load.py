@@ -11,7 +11,7 @@ import tempfile
 import time
 from array import array
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -123,7 +123,7 @@ def drive(pmu_count: int, seconds: float, record: bool = False) -> Outcome:
         while select.select([client], [], [], max(end_s - time.time(), 0))[0]:
             chunk, now_s = client.recv(1 << 20), time.time()
             if not chunk:
-                raise UserError("the gateway dropped the benchmark's client; run it on a quieter machine")
+                raise ConnectionResetError
             for frame in splitter.feed(chunk):
                 if isinstance(frame, bytes) and frame[1] >> 4 == FrameType.DATA and frame[6:14] in sent_s:
                     blocks = np.frombuffer(frame[HEAD.size : -CHECKSUM_BYTES], np.uint8).reshape(
@@ -133,6 +133,7 @@ def drive(pmu_count: int, seconds: float, record: bool = False) -> Outcome:
                     outcome.delays_ms.extend(1000 * (now_s - at_s) for at_s in sent_s.pop(frame[6:14]))
 
     with _gateway(pmu_count, record) as (pid, connections, client), ExitStack() as stack:
+        stack.enter_context(suppress(ConnectionError))  # overloaded; what was under way counts as lost
         gc.disable()  # our own pauses are not the gateway's
         stack.callback(gc.enable)
         first = int((time.time() + 0.1) * RATE_HZ)
