@@ -9,11 +9,12 @@ if TYPE_CHECKING:
 MAX_SLIP_HZ = 10.0
 MAX_GAP_S = 0.105  # 100 ms, and the part of a tick by which a gap's length is uncertain
 
-_M_WINDOW_REPORTS = 12
-_M_KAISER_BETA = 6.0
+_M_WINDOW_REPORTS = 10  # leaves half a report of the allowed latency to the board and its link
+_M_KAISER_BETA = 5.0
+_M_CUTOFF = 0.345  # of the reporting rate
 _NOISE_PER_LEVEL = 2e-6  # r = 1e-6 for a peak of 1
-_PHASOR_BANDWIDTH = 0.5  # sqrt(q / r), in nominal radians per sample
-_SLIP_SETTLING_CYCLES = 1.0  # sqrt(q / q_slip)
+_PHASOR_BANDWIDTH = 0.35  # sqrt(q / r), in nominal radians per sample
+_SLIP_SETTLING_CYCLES = 0.7  # sqrt(q / q_slip)
 
 
 def _bessel_i0(x: float) -> float:
@@ -31,7 +32,7 @@ def window_taps(settings: "Settings") -> list[float]:
     rate = settings.report_rate
     half = _M_WINDOW_REPORTS * settings.nominal_hz // rate
     # Between the fastest modulation to pass (rate / 5, at most 5 Hz) and the slowest tone to stop (rate / 2).
-    cutoff = 2 * pi * min(0.32 * rate, 4 + 0.16 * rate) / settings.ticks_per_second
+    cutoff = 2 * pi * min(_M_CUTOFF * rate, 4 + 0.18 * rate) / settings.ticks_per_second
     taps = [
         (sin(cutoff * k) / k if k else cutoff) * _bessel_i0(_M_KAISER_BETA * sqrt(1 - (k / (half + 1)) ** 2))
         for k in range(-half, half + 1)
@@ -82,11 +83,12 @@ def tick_slots(settings: "Settings") -> dict[str, float]:
 
 
 def clock_slots(settings: "Settings", lead_samples: float, has_pulses: bool) -> dict[str, float]:
-    whole, remainder = divmod(settings.sample_rate_hz, settings.ticks_per_second)
+    whole, parts = divmod(settings.sample_rate_hz, settings.ticks_per_second)
     return {
-        "lead": lead_samples,
+        "lead_parts": lead_samples * settings.ticks_per_second,
         "whole_samples": whole,
-        "part_sample": remainder / settings.ticks_per_second,
+        "extra_parts": parts,
+        "parts_per_sample": settings.ticks_per_second,
         "tick_us": 1e6 / settings.ticks_per_second,
         "jitter_variance": settings.pulse_jitter_us**2,
         "wander_variance": settings.wander_ppm**2 if has_pulses else 0,

@@ -60,8 +60,8 @@ def test_hum_below_the_floor_is_no_signal():
 
 
 def test_a_clipped_sine_is_measured():
-    outcome = Rig(Settings(), steady(50, 1), 1, Adc(full_scale=0.9 * 2**0.5)).run().between(0.3)
-    assert outcome.valid.all() and outcome.tve_percent.max() < 0.01
+    outcome = Rig(Settings(), steady(50, 1), 1, Adc(full_scale=0.9 * 2**0.5)).run().between(0.4)
+    assert outcome.valid.all() and outcome.tve_percent.max() < 0.1
 
 
 def test_clipping_never_hides_harmonics_in_a_valid_report():

@@ -28,12 +28,14 @@ class Clock(Record):
     age_ticks: float
     pulse_error_us: float
     pulse_offset_us: float  # beta just after the last pulse
-    lead: float  # samples from the start of the next tick to its first sample
     jitter_variance: float
     wander_variance: float  # ppm squared per second
     tick_us: float
-    whole_samples: float  # a tick's nominal length, in two parts so that float32 keeps its precision
-    part_sample: float
+    # Fractions of a sample are counted in parts that make a tick's nominal length whole, so none is lost.
+    parts_per_sample: float
+    whole_samples: float
+    extra_parts: float
+    lead_parts: float  # from the start of the next tick to its first sample
 
 
 class Weights(Record):
@@ -55,6 +57,10 @@ class Tick(Record):
     starved_limit: float
 
 
+def _tick_parts(clock: Clock) -> float:
+    return clock.whole_samples * clock.parts_per_sample + clock.extra_parts
+
+
 @kernel
 def open_tick(clock: Clock, tick: Tick, odd: int) -> int:
     """Lay out the next tick, and return how many samples it holds."""
@@ -66,22 +72,23 @@ def open_tick(clock: Clock, tick: Tick, odd: int) -> int:
 
     skew = clock.skew_ppm * 1e-6
     stretch = skew + (1 + skew) * slew_us / clock.tick_us
-    excess = clock.part_sample + (clock.whole_samples + clock.part_sample) * stretch
-    extra = (excess - clock.lead) // 1 + 1
-    samples, per_sample = clock.whole_samples + extra, 1 / (clock.whole_samples + excess)
+    excess_parts = clock.extra_parts + _tick_parts(clock) * stretch
+    extra = (excess_parts - clock.lead_parts) / clock.parts_per_sample // 1 + 1
+    samples, lead = clock.whole_samples + extra, clock.lead_parts / clock.parts_per_sample
+    per_sample = 1 / (clock.whole_samples + excess_parts / clock.parts_per_sample)
 
     opening = Weights()
     opening.samples, opening.per_sample = samples, per_sample
-    opening.at_end = per_sample * (clock.lead + samples)
-    opening.rising_sum = per_sample * samples * (clock.lead + 0.5 * (samples - 1))
+    opening.at_end = per_sample * (lead + samples)
+    opening.rising_sum = per_sample * samples * (lead + 0.5 * (samples - 1))
     hat_sum = tick.closing.rising_sum + tick.opening.samples - tick.opening.rising_sum
     tick.hat_scale = 2**0.5 / at_least(hat_sum, 1.0)
     tick.closing, tick.opening = tick.opening, opening
 
     # Restarting the carrier at each tick keeps rounding from piling up.
-    tick.carrier = rotation(-PI * per_sample * at_most(clock.lead, 2.0)) * (1 - 2 * odd)
+    tick.carrier = rotation(-PI * per_sample * at_most(lead, 2.0)) * (1 - 2 * odd)
     tick.carrier_step = rotation(-PI * per_sample)
-    clock.lead += extra - excess
+    clock.lead_parts += extra * clock.parts_per_sample - excess_parts
     return samples  # type: ignore[return-value]
 
 
@@ -108,8 +115,8 @@ def _predict(clock: Clock) -> tuple[float, float, float]:
 @kernel
 def measure_pulse(clock: Clock, ticks_past_second: int, before_tick_q16: int) -> int:
     """Return the innovation in microseconds, for a pulse some 65536ths of a sample before the next tick."""
-    samples_per_tick = (clock.whole_samples + clock.part_sample) * (1 + clock.skew_ppm * 1e-6)
-    ticks_back = (before_tick_q16 * (1 / 65536) - clock.lead) / samples_per_tick
+    parts_back = before_tick_q16 * (1 / 65536) * clock.parts_per_sample - clock.lead_parts
+    ticks_back = parts_back / (_tick_parts(clock) * (1 + clock.skew_ppm * 1e-6))
     clock.pulse_error_us = (ticks_past_second - ticks_back) * clock.tick_us - clock.offset_us
     return clock.pulse_error_us  # type: ignore[return-value]
 

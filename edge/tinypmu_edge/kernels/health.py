@@ -4,7 +4,7 @@ from . import rftekf
 from .clock import Tick
 from .language import Record, kernel, select
 from .maths import Complex, at_least
-from .track import RESIDUAL_CARRY, Voltage, phases_of
+from .track import CARRY, STEADY_CARRY, Voltage, phases_of
 from .window import Hat
 
 # Verdicts, which `meter.py` acts on.
@@ -58,7 +58,8 @@ def judge(health: Health, group: Voltage, tick: Tick) -> int:
     # An error may hide among the residuals of samples that keep being lost, so doubt fades only as they do.
     arrived = 3 * tick.closing.samples * (1 - health.missing)
     seen = (group.misfit + health.fill_variance) / (arrived + 1)
-    health.fill_variance = at_least(seen, health.fill_variance * RESIDUAL_CARRY)
+    health.fill_variance = at_least(seen, health.fill_variance * CARRY)
+    group.carry = select(health.fill_variance < MAX_FILL_ERROR**2 * health.level, STEADY_CARRY, CARRY)
     group.misfit, tick.turn = 0.0, rftekf.turn_per_sample(group.filter)
 
     # Any steady phasor, at any frequency, has z1^2 = z0 z2. Pairs of hats cancel offsets and even harmonics.

@@ -5,7 +5,8 @@ from .language import Record, Row, kernel
 from .maths import SQRT3, Complex, at_least, at_most
 
 CLIPPED = -1e-9  # the gamma of a clipped sample: as good as 0 in the arithmetic, but told from a lost one
-RESIDUAL_CARRY = 0.5  # what is kept, per cycle, of a residual that no sample has confirmed
+# What is kept, per cycle, of a residual that no sample has confirmed: little, as it may be a transient.
+CARRY, STEADY_CARRY = 0.5, 0.9
 
 
 class Sample(Row):
@@ -54,6 +55,7 @@ class Group(Record):
 
 class Voltage(Group):
     filter: rftekf.Filter
+    carry: float
     misfit: float  # sum of the squared error that filling in would have made on the samples that arrived
 
 
@@ -62,7 +64,7 @@ def phases_of(group: Group) -> list[Phase]:
 
 
 def _complete(
-    group: Group, sample: Sample, residual: Residual, predictions: list[float]
+    group: Group, sample: Sample, residual: Residual, predictions: list[float], carry: float
 ) -> tuple[list[float], list[float], float]:
     """Return each phase's innovation and weight, and the misfit. An intact sample passes unchanged."""
     innovations, weights, misfit = [], [], 0.0
@@ -71,7 +73,7 @@ def _complete(
         weight = gamma * gamma
         innovation = gamma * getattr(sample, name) - weight * predicted
         unconfirmed = earlier - weight * earlier
-        setattr(residual, name, innovation + RESIDUAL_CARRY * unconfirmed)
+        setattr(residual, name, innovation + carry * unconfirmed)
 
         phase.total += group.carrier * (predicted + innovation + unconfirmed)
         phase.total_of_totals += phase.total
@@ -99,7 +101,7 @@ def track_voltage(group: Voltage, sample: Sample, residual: Residual) -> None:
 
     # Loss strikes phases, not alpha and beta, so innovations are formed per phase and then transformed.
     predictions = [zero.re + f.alpha.re, between + across, between - across]
-    (a, b, c), weights, misfit = _complete(group, sample, residual, predictions)
+    (a, b, c), weights, misfit = _complete(group, sample, residual, predictions, group.carry)
     common = (a + b + c) * (1 / 3)
     rftekf.update(f, a - common, (b - c) * (1 / SQRT3), at_least(weights[0], at_least(*weights[1:])))
     group.a.wave = _pull(zero, group.wave_gain * common)
@@ -110,7 +112,7 @@ def track_voltage(group: Voltage, sample: Sample, residual: Residual) -> None:
 def track_current(group: Group, sample: Sample, residual: Residual) -> None:
     """A current may be zero or badly distorted, so it takes its frequency from the voltage."""
     waves = [phase.wave * group.turn for phase in phases_of(group)]
-    innovations, _, _ = _complete(group, sample, residual, [wave.re for wave in waves])
+    innovations, _, _ = _complete(group, sample, residual, [wave.re for wave in waves], CARRY)
     for phase, wave, innovation in zip(phases_of(group), waves, innovations):
         phase.wave = _pull(wave, group.wave_gain * innovation)
 

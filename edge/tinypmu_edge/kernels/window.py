@@ -13,7 +13,7 @@ STARVED_SHARE = 0.1  # a phase that brings less than this in a tick is in a gap
 # Clipping hides the same part of every cycle, so no sample can confirm the fill. A slight share does no
 # harm; up to the greatest, the fill is trusted if what can be seen is a pure sine.
 SLIGHT_CLIPPED_SHARE, MAX_CLIPPED_SHARE = 0.11, 0.36
-MAX_CLIPPED_DISTORTION = 0.003
+MAX_CLIPPED_DISTORTION = 0.0015
 
 # What `close_tick` finds, and `meter.py` acts on.
 FED, CLIPPING, OVER_RANGE, STARVED = 0, 1, 2, 3
