@@ -10,11 +10,10 @@ from pathlib import Path
 import pytest
 
 from tinypmu.firmware.bundle import write_files
-from tinypmu_sim.micropython_process import find_micropython
+from tinypmu_sim.micropython_process import find_micropython, find_ulab
 
 ROOT = Path(__file__).parent.parent
 TINYPMU = [sys.executable, "-m", "tinypmu"]
-ULAB_RUNTIME = ROOT / ".tools/node_modules/@micropython/micropython-webassembly-pyscript"
 
 
 def tinypmu(*arguments, timeout=120, **options):
@@ -63,6 +62,4 @@ def run_on_micropython(script, files, folder=None):
 
 def run_on_ulab(script, files, folder=None):
     """The same on the WebAssembly build, which has ulab and, like a board, 31-bit small integers."""
-    if not ULAB_RUNTIME.exists():
-        missing_tool("the ulab runtime (make tools)")
-    return _run_in(folder, [tool("node"), ROOT / "tests" / "run_ulab.mjs", ULAB_RUNTIME, script], files)
+    return _run_in(folder, [*(find_ulab() or missing_tool("the ulab runtime (make tools)")), script], files)

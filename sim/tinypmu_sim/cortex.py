@@ -3,6 +3,7 @@
 import ast
 import io
 from collections import Counter
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -81,20 +82,23 @@ class CortexKernels:
         self.LAYOUTS = ast.literal_eval(module[-1].value)  # type: ignore[attr-defined]
         functions = [node for node in module if isinstance(node, ast.FunctionDef) and node.decorator_list]
         codes = iter(assembler_functions(compile_module(KERNELS_MODULE, source, "armv7emsp")))
-        address = _CODE_AT
+        self._free_address = _CODE_AT
         for function in functions:
             if "viper" in ast.unparse(function.decorator_list[0]):
                 setattr(self, function.name, getattr(compiled_kernels(), function.name))
-                continue
-            code = next(codes)
-            cpu.mem_write(address, code)
-            setattr(self, function.name, partial(self._call, function.name, address))
-            address += len(code) + -len(code) % 4
+            else:
+                setattr(self, function.name, self.load(function.name, next(codes)))
 
         self.instructions: Counter[str] = Counter()
         self._running = ""
         if count_instructions:
             cpu.hook_add(unicorn.UC_HOOK_CODE, self._count)
+
+    def load(self, name: str, code: bytes) -> Callable[..., int]:
+        address = self._free_address
+        self._cpu.mem_write(address, code)
+        self._free_address += len(code) + -len(code) % 4
+        return partial(self._call, name, address)
 
     def _count(self, cpu: unicorn.Uc, address: int, size: int, _: None) -> None:
         # Unicorn skips the hook for an instruction that fails its condition, so `it` counts those it covers.

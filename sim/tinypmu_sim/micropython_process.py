@@ -1,4 +1,4 @@
-"""Find the Unix port of MicroPython, and stage the firmware for it."""
+"""Find the Unix and WebAssembly ports of MicroPython, and stage the firmware for them."""
 
 import inspect
 import json
@@ -10,6 +10,17 @@ from tinypmu.firmware.bundle import sources
 from tinypmu_edge.settings import Settings
 
 RUN_BOARD = "import micropython_main; micropython_main.main()"
+
+_ULAB_RUNTIME = (
+    Path(__file__).parents[2] / ".tools/node_modules/@micropython/micropython-webassembly-pyscript"
+)
+
+
+def find_ulab() -> list[str] | None:
+    """The command that takes scripts, in a checkout after `make tools`. The port is 32-bit, like a board."""
+    node = shutil.which("node")
+    runner = Path(__file__).with_name("run_ulab.mjs")
+    return [node, str(runner), str(_ULAB_RUNTIME)] if node and _ULAB_RUNTIME.exists() else None
 
 
 def find_micropython() -> str | None:

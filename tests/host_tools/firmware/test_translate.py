@@ -90,7 +90,7 @@ def test_machine_code_equals_numba_bit_for_bit_on_a_real_recording(pmu_class):
         HostedPmu(settings, pulses=pulses, kernels=k) for k in (CortexKernels(translate("fpu")), None)
     )
     frames = board.feed((values, None))
-    assert frames == host.feed((values, None))
+    assert host.feed((values, None)) == frames
     for on_board, on_host in zip(board.pmu.meter.groups, host.pmu.meter.groups, strict=True):
         assert on_board.tobytes() == on_host.tobytes()
     assert sum(report.valid for report in decode_reports([frames])) > 100

@@ -1,0 +1,178 @@
+"""The firmware's cost: instructions on a Cortex-M33, speed on this computer, and heap."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from tinypmu.firmware.bundle import KERNELS_MODULE, bundle, write_files
+from tinypmu.firmware.compiled import compiled_kernels
+from tinypmu.firmware.hosted import HostedPmu, sample_rows
+from tinypmu.firmware.packets import packets
+from tinypmu.firmware.translate import translate
+from tinypmu.firmware.translate.trace import trace
+from tinypmu_edge.kernels import rftekf
+from tinypmu_edge.kernels.language import Record, kernel
+from tinypmu_edge.matrix_form import KNOWN_GAMMA
+from tinypmu_edge.records import record, rows
+from tinypmu_edge.settings import Settings
+from tinypmu_sim.adc import Adc
+from tinypmu_sim.benchmarks import Figure, _gcc
+from tinypmu_sim.clocks import Gps
+from tinypmu_sim.cortex import CortexKernels
+from tinypmu_sim.micropython_process import find_ulab, firmware_files
+from tinypmu_sim.papers import wang
+from tinypmu_sim.rig import Rig
+from tinypmu_sim.signals import steady
+
+_RATE_HZ = 10_000
+_EMULATED = "emulated Cortex-M33"
+_MEASURED = "measured, CPU time"
+
+
+class Measurement(Record):
+    alpha: float
+    beta: float
+    gamma: float
+
+
+@kernel
+def filter_step(f: rftekf.Filter, y: Measurement) -> None:
+    rftekf.predict(f, rftekf.turn_per_sample(f))
+    weight = y.gamma * y.gamma
+    rftekf.update(f, y.gamma * y.alpha - weight * f.alpha.re, y.gamma * y.beta - weight * f.beta.re, weight)
+
+
+def _rig(seconds: float, current_groups: int = 0, pmu_class: str = "P") -> Rig:
+    settings = Settings(
+        nominal_hz=60, sample_rate_hz=_RATE_HZ, current_groups=current_groups, pmu_class=pmu_class
+    )
+    return Rig(
+        settings,
+        steady(60, 0.1, currents=[1] * current_groups),
+        seconds,
+        Adc(loss=0.1),
+        gps=Gps(),
+        start_s=0.9,
+    )
+
+
+def _filter_step() -> Iterator[Figure]:
+    cortex = CortexKernels(translate("fpu", [filter_step]), count_instructions=True)
+    buffers = record(cortex, "Filter"), record(cortex, "Measurement")
+    cortex.filter_step(*buffers)  # type: ignore[attr-defined]
+    yield Figure("Filter step", cortex.instructions["filter_step"], "instructions", _EMULATED, at_most=430)
+    if code := _gcc.machine_code(trace(filter_step)):
+        cortex.load("gcc", code)(*buffers)
+        yield Figure(
+            "  the same operations from gcc -O2", cortex.instructions["gcc"], "instructions", _EMULATED
+        )
+
+
+def _instructions_per_sample(current_groups: int, pmu_class: str) -> float:
+    """Of every float kernel, those that run once a tick or a report included; after start-up."""
+    rig, cortex = (
+        _rig(0.25, current_groups, pmu_class),
+        CortexKernels(translate("fpu"), count_instructions=True),
+    )
+    hosted, blocks = HostedPmu(rig.settings, rig.start, rig.pulses(), cortex), rig.blocks(1500)
+    hosted.feed(next(blocks))
+    cortex.instructions.clear()
+    hosted.feed(next(blocks))
+    return cortex.instructions.total() / 1000
+
+
+def _per_sample() -> Iterator[Figure]:
+    voltage, with_current = (_instructions_per_sample(groups, "P") for groups in (0, 1))
+    yield Figure("Per sample, voltage group", voltage, "instructions", _EMULATED, at_most=800)
+    yield Figure(
+        "Per sample, each current group", with_current - voltage, "instructions", _EMULATED, at_most=250
+    )
+    more = 100 * (_instructions_per_sample(1, "M") / with_current - 1)
+    yield Figure("Class M beyond class P", more, "%", _EMULATED, at_most=20)
+
+
+def _times_real_time(work: Callable[[], object], seconds: float) -> float:
+    costs_s = []
+    for _ in range(5):
+        began_s = time.process_time()
+        work()
+        costs_s.append(time.process_time() - began_s)
+    return seconds / min(costs_s)
+
+
+def _host() -> Iterator[Figure]:
+    rig, kernels, seconds = _rig(10), compiled_kernels(), 10
+    (block,) = rig.blocks(seconds * _RATE_HZ)
+    hosted = HostedPmu(rig.settings)
+    whole = _times_real_time(lambda: hosted.feed(block), seconds)
+    samples, span = sample_rows(block).ravel(), np.int32([seconds * _RATE_HZ, 0, 0])
+    buffers = hosted.pmu.meter.groups[0], samples, rows(kernels, "Residual", seconds * _RATE_HZ), span
+    alone = _times_real_time(lambda: kernels.track_voltage(*buffers), seconds)
+    case = wang.Case("", (1, 1, 1), (0, 120, 240), {}, rate_hz=_RATE_HZ, seconds=0.2)
+    matrix = _times_real_time(lambda: wang.track(case, KNOWN_GAMMA, 0), case.seconds)
+    yield Figure("Compiled per-sample kernel at 10 kHz", alone, "x real time", _MEASURED, at_least=200)
+    yield Figure("  the whole loop, to frames", whole, "x real time", _MEASURED)
+    yield Figure("  the numpy matrix form", matrix, "x real time", _MEASURED)
+
+
+_HEAP_STAGES = [
+    """
+import gc, micropython, uctypes
+from tinypmu_edge import translated as kernels
+packets = open("packets", "rb")
+class Link:
+    read = lambda self, buffer: 0
+    write = lambda self, buffer, start, count: count
+def run(steps):
+    kernels.on_entry, kernels.on_exit = micropython.heap_unlock, micropython.heap_lock
+    micropython.heap_lock()
+    try:
+        for _ in range(steps):
+            pmu.step()
+    finally:
+        micropython.heap_unlock()
+""",
+    """
+from tinypmu_edge.boards.feed import Feed
+feed = Feed(kernels, 2, packets)
+""",
+    """
+from tinypmu_edge.pmu import Pmu
+from tinypmu_edge.settings import Settings
+pmu = Pmu(Settings(nominal_hz=60, sample_rate_hz=10000, current_groups=1), kernels, feed, feed.pulses, Link())
+""",
+    "run(1)",
+    "run(100)",
+]
+
+
+def _heap() -> Iterator[Figure]:
+    """The machine code takes the place of the flat kernels, which are loaded before the count starts."""
+    if not (ulab := find_ulab()):
+        print("left out the heap: it needs node, and `make tools` in a checkout", file=sys.stderr)
+        return
+    files = {path: code for path, code in bundle("pico2").items() if "boards/pico" not in path}
+    machine_code = files.pop(KERNELS_MODULE.replace(".py", ".mpy"))
+    rig = _rig(1.3, current_groups=1)
+    files["packets"] = b"".join(packets(rig.blocks(), rig.pulses()))
+    scripts = [part for stage in _HEAP_STAGES for part in (stage, "gc.collect()", "print(gc.mem_alloc())")]
+    with tempfile.TemporaryDirectory() as folder:
+        write_files(firmware_files() | files, Path(folder))
+        for path in files.keys() - {"packets"}:
+            Path(folder, path).with_suffix(".py").unlink(missing_ok=True)
+        in_use = subprocess.check_output([*ulab, *scripts], cwd=folder).split()
+    bare, fed, _, started, after = map(int, in_use)
+    in_use_kb, method = (started - fed + len(machine_code)) / 1000, "measured on 32-bit MicroPython"
+    yield Figure("Heap, one voltage and one current group", in_use_kb, "KB", method, at_most=48)
+    yield Figure("  and the source of samples, here 128 rows", (fed - bare) / 1000, "KB", method)
+    yield Figure("  growth over 12,800 samples", after - started, "bytes", method, at_most=0)
+
+
+def run() -> Iterator[Figure]:
+    for part in _filter_step, _per_sample, _host, _heap:
+        yield from part()
