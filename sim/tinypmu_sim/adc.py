@@ -49,5 +49,5 @@ class Adc:
             lost[np.repeat(bursts, self.burst)[: len(time_s)]] = True
         for gap in self.gaps:
             during = (time_s >= gap.from_s) & (time_s < gap.from_s + gap.length_s)
-            lost[np.ix_(during, range(lost.shape[1]) if gap.channels is None else gap.channels)] = True
+            lost[:, slice(None) if gap.channels is None else list(gap.channels)] |= during[:, None]
         return np.where(lost, np.nan, values), np.where(lost, 0.0, gamma)

@@ -72,7 +72,8 @@ class CortexKernels:
     """
 
     def __init__(self, source: str, count_instructions: bool = False) -> None:
-        self._cpu = cpu = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
+        cpu: Any = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
+        self._cpu = cpu
         cpu.ctl_set_cpu_model(arm_const.UC_CPU_ARM_CORTEX_M33)
         self._ram, self._used_bytes = np.zeros(_RAM_BYTES, np.uint8), 0
         cpu.mem_map_ptr(_RAM_AT, _RAM_BYTES, unicorn.UC_PROT_ALL, self._ram.ctypes.data)

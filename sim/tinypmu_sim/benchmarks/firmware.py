@@ -110,7 +110,7 @@ def _host() -> Iterator[Figure]:
     (block,) = rig.blocks(seconds * _RATE_HZ)
     hosted = HostedPmu(rig.settings)
     whole = _times_real_time(lambda: hosted.feed(block), seconds)
-    samples, span = sample_rows(block).ravel(), np.int32([seconds * _RATE_HZ, 0, 0])
+    samples, span = sample_rows(block).ravel(), np.array([seconds * _RATE_HZ, 0, 0], np.int32)
     buffers = hosted.pmu.meter.groups[0], samples, rows(kernels, "Residual", seconds * _RATE_HZ), span
     alone = _times_real_time(lambda: kernels.track_voltage(*buffers), seconds)
     case = wang.Case("", (1, 1, 1), (0, 120, 240), {}, rate_hz=_RATE_HZ, seconds=0.2)
@@ -128,14 +128,17 @@ packets = open("packets", "rb")
 class Link:
     read = lambda self, buffer: 0
     write = lambda self, buffer, start, count: count
-def run(steps):
+def refused_allocations():
     kernels.on_entry, kernels.on_exit = micropython.heap_unlock, micropython.heap_lock
     micropython.heap_lock()
-    try:
-        for _ in range(steps):
+    count = 0
+    while not feed.ended:
+        try:
             pmu.step()
-    finally:
-        micropython.heap_unlock()
+        except MemoryError:
+            count += 1
+    micropython.heap_unlock()
+    return count
 """,
     """
 from tinypmu_edge.boards.feed import Feed
@@ -146,8 +149,6 @@ from tinypmu_edge.pmu import Pmu
 from tinypmu_edge.settings import Settings
 pmu = Pmu(Settings(nominal_hz=60, sample_rate_hz=10000, current_groups=1), kernels, feed, feed.pulses, Link())
 """,
-    "run(1)",
-    "run(100)",
 ]
 
 
@@ -165,12 +166,12 @@ def _heap() -> Iterator[Figure]:
         write_files(firmware_files() | files, Path(folder))
         for path in files.keys() - {"packets"}:
             Path(folder, path).with_suffix(".py").unlink(missing_ok=True)
-        in_use = subprocess.check_output([*ulab, *scripts], cwd=folder).split()
-    bare, fed, _, started, after = map(int, in_use)
+        in_use = subprocess.check_output([*ulab, *scripts, "print(refused_allocations())"], cwd=folder)
+    bare, fed, started, refused = map(int, in_use.split())
     in_use_kb, method = (started - fed + len(machine_code)) / 1000, "measured on 32-bit MicroPython"
     yield Figure("Heap, one voltage and one current group", in_use_kb, "KB", method, at_most=48)
     yield Figure("  and the source of samples, here 128 rows", (fed - bare) / 1000, "KB", method)
-    yield Figure("  growth over 12,800 samples", after - started, "bytes", method, at_most=0)
+    yield Figure("  allocations in 13,000 samples", refused, "", method, at_most=0)
 
 
 def run() -> Iterator[Figure]:

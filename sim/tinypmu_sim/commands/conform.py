@@ -31,7 +31,7 @@ def conform(
         raise UserError("--bits must be from 4 to 32")
     if not output.parent.is_dir():
         raise UserError(f"there is no folder {output.parent}; create it or choose another -o")
-    given = {"pmu_class": pmu_class and pmu_class.upper(), "nominal_hz": nominal}
+    given: dict = {"pmu_class": pmu_class and pmu_class.upper(), "nominal_hz": nominal}
     given |= {"sample_rate_hz": rate, "report_rate": report_rate}
     chosen: dict = {name: value for name, value in given.items() if value is not None}
     if everything and (chosen or port or baselines):

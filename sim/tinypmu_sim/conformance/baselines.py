@@ -53,7 +53,7 @@ class _Record:
         return tuned @ self._turned[rows] / weights.sum()
 
     def report(self, at_s: float, phases: np.ndarray, offset_hz: float, rocof_hz_s: float) -> Report:
-        phasors = dict(zip(phasor_names(1), [positive_sequence(phases), *phases], strict=True))
+        phasors = dict(zip(phasor_names(1), map(complex, [positive_sequence(phases), *phases]), strict=True))
         return Report(self._second + at_s, 1, phasors, self.settings.nominal_hz + offset_hz, rocof_hz_s, 0)
 
 

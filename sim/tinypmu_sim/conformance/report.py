@@ -73,7 +73,8 @@ def _plot(columns: Columns, indices: list[int]) -> str:
     figure.axes[0].legend(fontsize="x-small")
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=90)
-    return f'<img alt="{finding.test}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
+    encoded = base64.b64encode(image.getvalue()).decode()
+    return f'<img alt="{finding.test}" src="data:image/png;base64,{encoded}">'
 
 
 def html_page(title: str, rows: list[list[str]], columns: Columns | None) -> str:

@@ -41,8 +41,8 @@ def run_demo(seconds: float, output: Path | None) -> None:
     with ExitStack() as stack:
         states = stack.enter_context(open_states(output, model)) if output else None
         print(
-            f"Simulating the IEEE 14-bus grid and six PMUs for {seconds:g} s. PMU {plan.LOSSY_BUS} loses a third "
-            f"of its samples;\nPMU {plan.HOLDOVER_BUS} loses GPS at {plan.GPS_LOST_AT_S} s; "
+            f"Simulating the IEEE 14-bus grid and six PMUs for {seconds:g} s. PMU {plan.LOSSY_BUS} loses "
+            f"a third of its samples;\nPMU {plan.HOLDOVER_BUS} loses GPS at {plan.GPS_LOST_AT_S} s; "
             + (
                 f"PMU {plan.MICROPYTHON_BUS} runs in MicroPython."
                 if micropython

@@ -65,8 +65,8 @@ class Score:
             lines.append(f"  {method:<5}  magnitude {magnitude:.5f} pu  angle {angle:.4f} deg")
         if self._named_at_s is not None:
             lines.append(
-                f"joint named PMU {HOLDOVER_BUS} at {self._named_at_s:.1f} s. At the end it puts its clock error at "
-                f"{self.estimate.clock_error_us.get(HOLDOVER_BUS, math.nan):+.1f} us; "
+                f"joint named PMU {HOLDOVER_BUS} at {self._named_at_s:.1f} s. At the end it puts its clock "
+                f"error at {self.estimate.clock_error_us.get(HOLDOVER_BUS, math.nan):+.1f} us; "
                 f"the truth is {self.true_clock_error_us[HOLDOVER_BUS]:+.1f} us."
             )
         return "\n".join([*lines, f"The last estimate came {self.delay_s:.2f} s after its instant."])

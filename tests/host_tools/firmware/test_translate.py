@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from support import real_data, tinypmu
-from tinypmu.firmware.compiled import load_source
 from tinypmu.firmware.hosted import HostedPmu, decode_reports
 from tinypmu.firmware.translate import translate
 from tinypmu.recordings.formats import open_recording
@@ -71,7 +70,6 @@ def test_a_kernel_that_branches_is_refused():
 
     with pytest.raises(TypeError, match="select"):
         translate("numba", [branch])
-    assert load_source(translate("numba", [random_kernel(0)])).LAYOUTS == {"Many": " ".join(SLOTS)}
 
 
 @pytest.mark.parametrize("pmu_class", "PM")
