@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from tinypmu.errors import UserError
+from tinypmu.estimators.dense import check_size
 from tinypmu.estimators.dkf_screen import Neighbours, Quarantine
 from tinypmu.estimators.interface import Estimate, Estimator
 from tinypmu.estimators.measurements import Frame, MeasurementModel
@@ -35,6 +36,7 @@ class Dkf(Estimator):
         quarantine_s: float = math.inf,
     ) -> None:
         super().__init__(model)
+        check_size(self.grid, "dkf")
         if not (wander_pu > 0 and gate_sigmas > 0):
             raise UserError(f"{self.site.path}: [dkf]: wander_pu or gate_sigmas is zero; give more than that")
         self._wander_pu, self._gate_sigmas, self._quarantine_s = wander_pu, gate_sigmas, quarantine_s

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tinypmu.errors import UserError
+from tinypmu.estimators.dense import check_size
 from tinypmu.estimators.hybrid_ukf import Tracked, Tracker
 from tinypmu.estimators.hybrid_wls import ConstrainedWls, Meters, Solution
 from tinypmu.estimators.interface import Estimate, Estimator
@@ -38,6 +39,7 @@ class Hybrid(Estimator):
         use_pmus: bool = True,
     ) -> None:
         super().__init__(model)
+        check_size(self.grid, "hybrid")
         if not (scada_floor_pu > 0 and step_sigma_pu > 0):
             raise UserError(
                 f"{self.site.path}: [hybrid]: scada_floor_pu or step_sigma_pu is zero; give more than that"
@@ -69,7 +71,7 @@ class Hybrid(Estimator):
         if not is_consistent:
             flags = dict.fromkeys(known, "inconsistent")
         elif len(pmus.buses):
-            flags = dict.fromkeys(pmus.coasting.tolist(), "unverified")
+            flags = dict.fromkeys(pmus.coasting.tolist(), "predicted")
         else:
             flags = dict.fromkeys(known, "scada-only")
         return Estimate(

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from tinypmu.errors import UserError
+from tinypmu.estimators.dense import check_size
 from tinypmu.grid import Grid
 from tinypmu.recordings.forecast_csv import LoadForecast
 
@@ -29,6 +30,7 @@ class LinearFlow:
         source_sigma_pu: float,
         pq_correlation: float = 0.0,
     ) -> None:
+        check_size(grid, "sase")
         count = len(grid.buses)
         load_pu, percent = grid.load_pu.copy(), np.full(count, float(load_sigma_percent))
         for bus, bus_load_pu, bus_percent in forecasts:

@@ -24,7 +24,7 @@ from tinypmu_sim.papers._thirteen_bus import feeder_model
 from tinypmu_sim.papers.todescato import voltage_model
 
 _FRAMES, _RATE = 500, 50
-_METHOD = "measured here on simulated phasors, median"
+_METHOD = "measured here on simulated phasors, median CPU time"
 
 
 def run() -> Iterator[Figure]:
@@ -80,7 +80,7 @@ def _snapshots(model: MeasurementModel, state_pu: np.ndarray) -> list[Snapshot]:
 def _frame_ms(update: Callable[[Snapshot], Any], snapshots: Sequence[Snapshot]) -> float:
     times_s = []
     for snapshot in snapshots:
-        start_s = time.perf_counter()
+        start_s = time.process_time()
         update(snapshot)
-        times_s.append(time.perf_counter() - start_s)
+        times_s.append(time.process_time() - start_s)
     return 1e3 * float(np.median(times_s))

@@ -124,7 +124,7 @@ def test_a_silent_pmu_is_bridged_and_then_scada_takes_over(tmp_path):
     hybrid = with_scada(tmp_path, SCADA + "0,1,1,,\n")
     turned_pu = TRUE_PU * np.exp(2j)
     estimates = [step(hybrid, n / 60, turned_pu * (np.nan if 5 <= n < 20 else 1)) for n in range(21)]
-    assert estimates[14].bus_flags == dict.fromkeys(SEEN, "unverified")
+    assert estimates[14].bus_flags == dict.fromkeys(SEEN, "predicted")
     assert abs(estimates[14].voltage_pu - turned_pu).max() < 1e-8
     assert estimates[15].bus_flags == dict.fromkeys(range(9), "scada-only")
     assert abs(estimates[15].voltage_pu - TRUE_PU).max() < 1e-8

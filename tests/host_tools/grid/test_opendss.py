@@ -150,3 +150,8 @@ def test_reading_a_script_leaves_no_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     load_grid(write(tmp_path, SMALL_FEEDER + "solve\nshow voltages\nexport currents\n"))
     assert [path.name for path in tmp_path.iterdir()] == ["feeder.dss"]
+
+
+def test_a_script_cannot_run_shell_commands(tmp_path):
+    with pytest.raises(UserError, match="(?i)doscmd is disabled"):
+        load_grid(write(tmp_path, SMALL_FEEDER + "doscmd echo hello\n"))

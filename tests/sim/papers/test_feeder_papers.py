@@ -1,6 +1,6 @@
 import pytest
 
-from support import real_data
+from support import real_data, tinypmu
 from tinypmu.grid import load_grid
 from tinypmu.grid.balanced import balanced_equivalent
 from tinypmu_sim.papers import kirincic, todescato
@@ -38,3 +38,10 @@ def test_the_hybrid_reaches_the_printed_variance_with_fresh_scada(name):
     assert hybrid.variance < classical.variance / 2
     assert 0.9 < hybrid.covered < 0.99
     assert experiment.measure("one snapshot", stale=True, trials=3).variance > 5 * hybrid.variance
+
+
+def test_reproduce_prints_both_figures_and_draws(tmp_path):
+    result = tinypmu("reproduce", "kirincic", "--quick", "--plots", tmp_path, timeout=300)
+    assert result.returncode == 0, result.stderr
+    assert "| fresh       | hybrid       | 4.0e-05 -> " in result.stdout
+    assert (tmp_path / "kirincic.png").read_bytes().startswith(b"\x89PNG")
