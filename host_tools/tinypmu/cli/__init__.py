@@ -41,6 +41,8 @@ def _fail(message: str, exit_code: int = 1) -> NoReturn:
 
 
 def main() -> None:
+    # Our matrices are small: threads inside BLAS would cost more than they give.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
     # A service manager's stop request unwinds like Ctrl-C, so output files are closed whole.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -1,4 +1,3 @@
-import os
 from pathlib import Path
 from typing import Annotated
 
@@ -43,7 +42,6 @@ def conform(
     if settings.report_rate < 10:
         raise UserError("the standard has no such tests below 10 reports/s; raise --report-rate")
 
-    os.environ.setdefault("OMP_NUM_THREADS", "1")
     from tinypmu_sim.conformance.session import conform_all, conform_one
 
     conditions = {"bits": bits, "loss": loss, "burst": burst, "quick": quick}
