@@ -1,5 +1,4 @@
 import importlib
-import os
 import pkgutil
 from pathlib import Path
 from typing import Annotated
@@ -31,8 +30,6 @@ def reproduce(
     paper = paper.lower()
     if paper not in [*_PAPERS, "all"]:
         raise UserError(f"there is no paper {paper!r}; choose from {', '.join(_PAPERS)} or all")
-    # The matrices are small: threads inside BLAS would cost more than they give.
-    os.environ.setdefault("OMP_NUM_THREADS", "1")
     for name in _PAPERS if paper == "all" else [paper]:
         print(f"# {name}: simulated; `a -> b` reads printed -> measured", flush=True)
         importlib.import_module(f"{papers.__name__}.{name}").run(papers.Options(plots, feeders, quick))
