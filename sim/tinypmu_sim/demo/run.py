@@ -4,17 +4,22 @@ import sys
 import time
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from tinypmu.errors import UserError
 from tinypmu.estimators import make_estimator
 from tinypmu.links import live_snapshots
 from tinypmu.recordings.state_csv import open_states
+from tinypmu.recordings.text import print_note
 from tinypmu.report import Snapshot
 from tinypmu_sim.demo import scenario as plan
 from tinypmu_sim.demo.score import METHODS, Score
 from tinypmu_sim.demo.view import demo_view
 from tinypmu_sim.micropython_process import find_micropython
 from tinypmu_sim.virtual_board import Pacer, virtual_board
+
+if TYPE_CHECKING:
+    from tinypmu.views.web import LivePage
 
 _WAIT_S = 2.0  # costs nothing while every board reports, and spares a busy computer from gaps
 _IDLE_S = 0.5
@@ -31,7 +36,7 @@ def _warm_up(scenario: plan.Scenario) -> None:
         )
 
 
-def run_demo(seconds: float, output: Path | None) -> None:
+def run_demo(seconds: float, output: Path | None, page: "LivePage | None") -> None:
     scenario, micropython = plan.Scenario(), find_micropython()
     runtimes = dict.fromkeys(plan.BUSES, "numba") | (
         {plan.MICROPYTHON_BUS: "MicroPython"} if micropython else {}
@@ -64,6 +69,8 @@ def run_demo(seconds: float, output: Path | None) -> None:
         live = stack.enter_context(
             live_snapshots({bus: board.port for bus, board in boards.items()}, _WAIT_S)
         )
+        if page:
+            print_note(page.start("IEEE 14-bus grid, simulated", live.statistics, model))
         pacer, score = Pacer(list(boards.values())), Score(scenario, int(epoch))
         pacer.start()
         stack.callback(pacer.stop)
@@ -79,6 +86,8 @@ def run_demo(seconds: float, output: Path | None) -> None:
             score.add(snapshot, estimates)
             if states:
                 states.write(estimates["joint"])
+            if page and score.frames:
+                page.add(snapshot, estimates["joint"])
             show()
         if pacer.error:
             raise UserError(f"a virtual board stopped: {pacer.error}") from pacer.error

@@ -1,0 +1,89 @@
+"""Each PMU's row of the page, in the words of the terminal views."""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from tinypmu.links.statistics import PmuStatistics
+from tinypmu.views.pmus import _losses, _percent, _state, clock_state
+from tinypmu.views.web.numbers import rounded
+from tinypmu_edge import status
+
+_HELD_S = 3.0  # long enough to read an alarm that lasted one frame
+_NOTED_SHARE = 0.01
+_MEANINGS = {
+    "incomplete": "incomplete: a channel is absent",
+    "drifting": "drifting: its clock is further off than it says",
+    "suspect": "suspect: its clock or another's is off",
+    "inconsistent": "inconsistent: a disagreement is unexplained",
+}
+
+
+def _explained(word: str) -> str:
+    if word.startswith("bad:"):
+        return f"{word} disagrees with the others, and is left out"
+    return _MEANINGS.get(word, word)
+
+
+class Health:
+    """Alarms are what is wrong now; remarks are what has been, or does no harm."""
+
+    def __init__(self) -> None:
+        self._flagged_s: dict[int, dict[str, float]] = defaultdict(dict)
+        self._losses: dict[int, list[str]] = {}
+        self._lost_s: dict[int, float] = defaultdict(lambda: -math.inf)
+        self._counted_s = -math.inf
+
+    def note_flags(self, flags: Mapping[int, str]) -> None:
+        for pmu, words in flags.items():
+            self._flagged_s[pmu] |= dict.fromkeys(words.split(), time.monotonic())
+
+    def rows(self, pmus: Iterable[PmuStatistics], clocks_us: Mapping[int, float]) -> list[dict[str, Any]]:
+        now_s = time.monotonic()
+        rows = [self._row(pmu, clocks_us.get(pmu.pmu), now_s) for pmu in pmus]
+        self._counted_s = now_s
+        return rows
+
+    def _row(self, pmu: PmuStatistics, clock_us: float | None, now_s: float) -> dict[str, Any]:
+        report = pmu.last if pmu.state == "streaming" else None
+        # The counts say more than "missing", which also marks a slower PMU between its reports.
+        words = [
+            word
+            for word, flagged_s in self._flagged_s[pmu.pmu].items()
+            if now_s - flagged_s < _HELD_S and word not in ("missing", "unsynchronised")
+        ]
+        if report and not report.valid:
+            words.insert(0, "invalid")
+        if report and not report.synchronised:
+            words.insert(0, "unsynchronised")
+        alarms = [pmu.problem] if pmu.problem else []
+        alarms += map(_explained, dict.fromkeys(words))
+        remarks = []
+        clock_us = rounded(clock_us, 2) if report else None
+        if clock_us is not None and "suspect" not in words and {"unsynchronised", "drifting"} & set(words):
+            remarks.append("clock error corrected")
+
+        # Rows are made only while somebody looks, so an older count says nothing of the present.
+        losses = _losses(pmu)
+        if losses and losses != self._losses.get(pmu.pmu) and now_s - self._counted_s < _HELD_S:
+            self._lost_s[pmu.pmu] = now_s
+        self._losses[pmu.pmu] = losses
+        if losses:
+            is_losing = now_s - self._lost_s[pmu.pmu] < _HELD_S
+            (alarms if is_losing else remarks).append("reports: " + ", ".join(losses))
+        if report and _NOTED_SHARE <= (share := report.analogs.get(status.SAMPLES_MISSING, 0)) <= 1:
+            remarks.append(f"{100 * share:.0f} % of samples missing")
+        return {
+            "pmu": pmu.pmu,
+            "station": pmu.station,
+            "state": _state(pmu),
+            "hz": rounded(report.freq_hz, 4) if report and report.valid else None,
+            "complete": _percent(pmu.completeness) if pmu.last else None,
+            "latency_ms": rounded(1000 * pmu.latency_s, 0) if report and pmu.latency_s is not None else None,
+            "clock": clock_state(report).replace(" us", " µs") if report else None,
+            "clock_us": clock_us,
+            "alarms": alarms,
+            "remarks": remarks,
+        }

@@ -1,0 +1,13 @@
+"""Numbers for JSON, which has no NaN."""
+
+import cmath
+import math
+
+
+def rounded(value: float | None, digits: int) -> float | None:
+    return round(float(value), digits) if value is not None and math.isfinite(value) else None
+
+
+def degrees(phasor: complex, reference: complex) -> float | None:
+    """By how much the phasor leads."""
+    return rounded(math.degrees(cmath.phase(phasor * reference.conjugate())), 3)
