@@ -24,15 +24,17 @@ def _frame(kind: int, settings: "Settings", body: bytes) -> bytearray:
     )
 
 
-def put_half(frame: bytearray, at: int, value: int) -> None:
+def put_half(frame: bytearray, at: int, value: int) -> int:
     frame[at], frame[at + 1] = value >> 8, value & 0xFF
+    return at + 2
 
 
 def seal(kernels: "Kernels", frame: bytearray, second: "Second", quality: int, fraction: int) -> None:
-    put_half(frame, 6, second.high)
-    put_half(frame, 8, second.low)
-    put_half(frame, 10, quality << 8 | fraction >> 16)
-    put_half(frame, 12, fraction & 0xFFFF)
+    high, low = second.high, second.low
+    frame[6], frame[7] = high >> 8, high & 0xFF
+    frame[8], frame[9] = low >> 8, low & 0xFF
+    frame[10], frame[11] = quality, fraction >> 16
+    frame[12], frame[13] = fraction >> 8 & 0xFF, fraction & 0xFF
     end = len(frame) - 2
     put_half(frame, end, kernels.crc(frame, end))
 

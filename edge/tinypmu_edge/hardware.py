@@ -42,13 +42,12 @@ class Converter(Protocol):
     inputs: int
     rounds: int
     """A sample is this many rounds of the inputs, added up."""
-    flip: int
     low: int
-    high: int
     zero: int
-    """A code is a halfword xor `flip`. It is sound from `low` to `high`, and `zero` without a signal."""
+    high: int
+    error_bit: int
+    """A code is sound from `low` to `high`, and `zero` without a signal. A failed one has this bit set."""
     reference_input: int
-    reference_zero: int
     period_ticks: int
     first_ticks: int
     """The pulse counter's ticks per sample, and from the end of the first round to sample zero."""

@@ -8,20 +8,17 @@ from .timekeeper import Second, Timekeeper
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from .hardware import Kernels, Link, Pulses, Samples
+    from .hardware import Buffer, Kernels, Link, Pulses, Samples
     from .settings import Settings
 
 _STOP, _START, _SEND_HEADER, _SEND_CFG2 = 1, 2, 3, 5
 _ANNOUNCE_EVERY_S = 60  # so that a listener that cannot send commands learns the configuration
 
 
-class _Field:
-    """Floats that a kernel writes, bound for the data frame."""
-
-    def __init__(self, kernels: "Kernels", layout: str) -> None:
-        self.values = record(kernels, layout)
-        self.bytes = kernels.bytes_of(self.values)
-        self.size = len(self.bytes)
+def _field(kernels: "Kernels", layout: str) -> "tuple[Buffer, Buffer, int]":
+    """Floats that a kernel writes, bound for the data frame: the record, its bytes and their number."""
+    values = record(kernels, layout)
+    return values, kernels.bytes_of(values), 4 * len(values)
 
 
 class Pmu:
@@ -38,9 +35,10 @@ class Pmu:
         self.meter = Meter(settings, kernels)
         self.time = Timekeeper(settings, kernels, pulses, start)
         self._ticks_per_report = settings.ticks_per_second // settings.report_rate
+        self._samples_per_tick = int(settings.sample_rate_hz / settings.ticks_per_second)
         self._stamp = Second()
-        self._phasors, self._rates = _Field(kernels, "Phasors"), _Field(kernels, "Rates")
-        self._clock, self._losses = _Field(kernels, "ClockReport"), _Field(kernels, "Losses")
+        self._fields = [_field(kernels, layout) for layout in ("Phasors", "Rates", "ClockReport", "Losses")]
+        self._trailer = self._fields[1:]
 
         self._data = frames.data(settings)
         self._replies = [  # in the order of their command codes
@@ -64,19 +62,28 @@ class Pmu:
 
     def step(self) -> int:
         """Work through one block of samples and serve the link. Return the block's length."""
-        count, done = self._samples.read(), 0
+        samples = self._samples
+        count, done = samples.read(), 0
         if count < 0:
             self._skip(-count)
         while done < count:
-            if self.samples_left > 0:
-                taken = self.meter.track(self._samples.groups, done, min(count - done, self.samples_left))
+            left = self.samples_left
+            if left > 0:
+                taken = self.meter.track(samples.groups, done, left if left < count - done else count - done)
                 done += taken
-                self.samples_left -= taken
-            if self.samples_left <= 0:
+                self.samples_left = left = left - taken
+            if left <= 0:
                 self._end_tick()
-        self._obey()
+        if self._inbox.receive():
+            self._obey()
         self._send()
         return count
+
+    def samples_to_report(self) -> int:
+        """How many samples may gather without delaying a report; at most two ticks' worth."""
+        if (self.time.tick + 1 - self.meter.delay_ticks) % self._ticks_per_report:
+            return self.samples_left + self._samples_per_tick
+        return self.samples_left
 
     def _skip(self, count: int) -> None:
         """Cross a long gap a tick at a time, so that a loop that fell behind soon catches up."""
@@ -95,39 +102,39 @@ class Pmu:
         meter.close_tick()
         if stepped:
             meter.distrust(1)
+        tick = time.tick - meter.delay_ticks
         if self._ticks_to_first_report > 1:
             self._ticks_to_first_report -= 1
-        elif (time.tick - meter.delay_ticks) % self._ticks_per_report == 0:
-            self._report(time.tick - meter.delay_ticks)
+        elif tick % self._ticks_per_report == 0:
+            self._report(tick)
 
     def _report(self, tick: int) -> None:
         kernels, meter, frame = self._kernels, self.meter, self._data
-        valid = meter.report_rates(self._rates.values)
-        self.stat = self.time.report(self._clock.values) | (0 if valid else status.DATA_INVALID)
-        frames.put_half(frame, frames.BODY_AT, self.stat)
-        at = frames.BODY_AT + 2
-        for group in range(self._settings.groups):
-            meter.report_phasors(group, self._phasors.values)
-            at = self._put(self._phasors, at)
-        kernels.report_losses(meter.correction, self._losses.values, self.frames_dropped)
-        self._put(self._losses, self._put(self._clock, self._put(self._rates, at)))
+        put_words, settings = kernels.put_words, self._settings
+        phasors, rates, clock, losses = self._fields
+        valid = meter.report_rates(rates[0])
+        self.stat = stat = self.time.report(clock[0]) | (0 if valid else status.DATA_INVALID)
+        at = frames.put_half(frame, frames.BODY_AT, stat)
+        for group in range(settings.groups):
+            meter.report_phasors(group, phasors[0])
+            at = put_words(frame, at, phasors[1], phasors[2])
+        kernels.report_losses(meter.correction, losses[0], self.frames_dropped)
+        for _, content, size in self._trailer:
+            at = put_words(frame, at, content, size)
         if not self.streaming:
             return
 
-        if self._settings.unsolicited and self._reports_to_announcement == 0:
-            self._owe(_SEND_CFG2)
-            self._send()
-        self._reports_to_announcement = (self._reports_to_announcement - 1) % (
-            _ANNOUNCE_EVERY_S * self._settings.report_rate
-        )
+        if settings.unsolicited:
+            if self._reports_to_announcement == 0:
+                self._reports_to_announcement = _ANNOUNCE_EVERY_S * settings.report_rate
+                self._owe(_SEND_CFG2)
+                self._send()
+            self._reports_to_announcement -= 1
         self._seal(frame, tick)
         # A reply that is waiting goes first, or a slow link would never find room for it.
         if self._owed or not self._outbox.offer(frame):
             self.frames_dropped = (self.frames_dropped + 1) & 0xFFFFFF
         self._send()
-
-    def _put(self, field: _Field, at: int) -> int:
-        return self._kernels.put_words(self._data, at, field.bytes, field.size)
 
     def _seal(self, frame: bytearray, tick: int) -> None:
         per_second = self._settings.ticks_per_second
@@ -136,7 +143,6 @@ class Pmu:
         frames.seal(self._kernels, frame, self._stamp, self.time.quality, fraction)
 
     def _obey(self) -> None:
-        self._inbox.receive()
         while command := self._inbox.next_command():
             if command <= _START:
                 self.streaming = command == _START
@@ -148,7 +154,7 @@ class Pmu:
 
     def _send(self) -> None:
         self._outbox.flush()
-        for index in range(len(self._replies) if self._owed else 0):
+        for index in range(self._owed and len(self._replies)):
             if self._owed >> index & 1 and self._outbox.has_room(self._replies[index]):
                 self._seal(self._replies[index], self.time.tick)
                 self._outbox.offer(self._replies[index])

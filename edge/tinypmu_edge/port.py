@@ -29,10 +29,11 @@ class Outbox:
         return True
 
     def flush(self) -> None:
-        while self._start != self._end:
-            count = (self._end if self._end > self._start else len(self._ring)) - self._start
-            sent = self._link.write(self._ring, self._start, count)
-            self._start = (self._start + sent) & self._mask
+        start, end = self._start, self._end
+        while start != end:
+            count = (end if end > start else self._mask + 1) - start
+            sent = self._link.write(self._ring, start, count)
+            self._start = start = (start + sent) & self._mask
             if sent < count:
                 return
 
@@ -47,9 +48,10 @@ class Inbox:
         self._at = self._end = 0
         self._frame, self._length = bytearray(_COMMAND_BYTES), 0
 
-    def receive(self) -> None:
+    def receive(self) -> int:
         """Fetch one small chunk, so that a flood of bytes cannot starve the sampling."""
         self._at, self._end = 0, self._link.read(self._chunk)
+        return self._end
 
     def next_command(self) -> int:
         """The next command's code in the chunk, or 0."""

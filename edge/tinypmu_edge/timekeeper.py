@@ -74,12 +74,13 @@ class Timekeeper:
 
     def advance(self) -> bool:
         """Move to the next tick and weigh the pulses before it. Return True if the time stepped."""
-        self._move(1)
+        self.tick += 1
+        if self.tick == self._ticks_per_second:
+            self._start_second()
         if self._pulses is None:
             return False
-        limit = _MAX_AGE_S * self._ticks_per_second
-        self._age_ticks = min(self._age_ticks + 1, limit)
-        self._rival_age_ticks = min(self._rival_age_ticks + 1, limit)
+        self._age_ticks += 1
+        self._rival_age_ticks += 1
         # One pulse per tick bounds the work, however noisy the line is.
         if not (self._holding_pulse or self._pulses.read(self._pulse)):
             return False
@@ -93,12 +94,16 @@ class Timekeeper:
         """The count of samples has slipped against the pulses: the time is unknown until two more come."""
         self._believed, self._holding_pulse = 0, False
 
+    def _start_second(self) -> None:
+        self._move(0)
+        limit = _MAX_AGE_S * self._ticks_per_second
+        self._age_ticks, self._rival_age_ticks = min(self._age_ticks, limit), min(self._rival_age_ticks, limit)
+        self._leap_seconds_left = max(self._leap_seconds_left - 1, 0)
+
     def _move(self, ticks: int) -> None:
         self.tick += ticks
-        if not 0 <= self.tick < self._ticks_per_second:
-            self.second.set(self.second, self.tick // self._ticks_per_second)
-            self.tick %= self._ticks_per_second
-            self._leap_seconds_left = max(self._leap_seconds_left - 1, 0)
+        self.second.set(self.second, self.tick // self._ticks_per_second)
+        self.tick %= self._ticks_per_second
 
     def _weigh_pulse(self, before_tick_q16: int) -> bool:
         kernels, clock, per_second = self._kernels, self._clock, self._ticks_per_second
@@ -157,14 +162,14 @@ class Timekeeper:
         """Fill in the clock's analog channels, set `quality`, and return the clock's bits of STAT."""
         doubted = self._rival_count > 1 or self._rival_name_count > 0
         known = self._pulses is None or (self._believed > 1 and self._named and not doubted)
-        error_tenths_us = self._kernels.report_clock(self._clock, analogs, int(known))
+        error_tenths_us = self._kernels.report_clock(self._clock, analogs, 1 if known else 0)
         if self._pulses is None:
             return 0
 
         decade, bound = 1, 1  # under 100 ns
         while decade < 9 and error_tenths_us >= bound:
             decade, bound = decade + 1, bound * 10
-        stat = min(decade, status.TIME_ERROR_UNKNOWN) << status.TIME_ERROR_SHIFT
+        stat = (decade if decade < 7 else status.TIME_ERROR_UNKNOWN) << status.TIME_ERROR_SHIFT
         per_second = self._ticks_per_second
         self.quality = self._leap_flags if self._leap_seconds_left else 0
         if error_tenths_us < _MAX_ERROR_TENTHS_US and 2 * self._age_ticks < 5 * per_second:

@@ -12,8 +12,7 @@ if TYPE_CHECKING:
 
     Function = TypeVar("Function", bound=Callable)
 
-ptr8 = bytearray  # viper's names for buffers of bytes, halfwords and words
-ptr16 = ptr32 = memoryview
+ptr8 = bytearray  # viper's name for a byte buffer
 
 
 class Record:

@@ -6,7 +6,7 @@ import typer
 
 
 def build(
-    board: Annotated[str, typer.Option(help="pico2.")],
+    board: Annotated[str, typer.Option(help="pico2 or pico.")],
     output: Annotated[Path, typer.Option("-o", "--output", file_okay=False, help="The folder to write to.")],
 ) -> None:
     """Compile the firmware for a board."""

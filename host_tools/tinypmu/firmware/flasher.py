@@ -1,5 +1,6 @@
 """Put the firmware on a board. main.py goes first and comes back last, so half a flash never runs."""
 
+import base64
 import hashlib
 import time
 from collections.abc import Callable
@@ -22,10 +23,11 @@ _OLDEST_VERSION = (1, 23, 0)
 _MPY_VERSION = 6 | 3 << 8  # of the files that mpy-cross writes: 6.3
 _ARCHITECTURES = {("RP2040", 4): "pico", ("RP2350", 7): "pico2"}  # MicroPython's armv6m and armv7emsp
 _PACKAGE = "tinypmu_edge"
+_DRAFT, _CHUNK_BYTES = "tinypmu.part", 2048
 _FIRST_FRAME_S = 60
 _COMPLAINTS = (b"tinypmu cannot start: ", b"Error: ")
 _HELPERS = """\
-import hashlib, os
+import binascii, hashlib, os
 def digests(path):
     try:
         is_folder = os.stat(path)[0] & 0x4000
@@ -100,6 +102,17 @@ def _set_main_aside(board: SerialTransport, say: Callable[[str], None]) -> None:
     say(f"the board's own main.py is now {spare}")
 
 
+def _write(board: SerialTransport, path: str, content: bytes) -> None:
+    """A file gets its name only once it has been read back whole."""
+    board.exec(f"draft = open({_DRAFT!r}, 'wb')")
+    for at in range(0, len(content), _CHUNK_BYTES):
+        board.exec(f"draft.write(binascii.a2b_base64({base64.b64encode(content[at : at + _CHUNK_BYTES])!r}))")
+    board.exec("draft.close()")
+    if _digests(board, _DRAFT) != {_DRAFT: hashlib.sha256(content).digest()}:
+        raise UserError(f"{path} did not arrive whole; try another cable, and flash again")
+    board.exec(f"os.rename({_DRAFT!r}, {path!r})")
+
+
 def _copy(board: SerialTransport, files: dict[str, bytes], say: Callable[[str], None]) -> None:
     board.exec(_HELPERS)
     _set_main_aside(board, say)
@@ -115,11 +128,8 @@ def _copy(board: SerialTransport, files: dict[str, bytes], say: Callable[[str], 
     for path in changed:
         if path not in files:
             board.fs_mkdir(path)
-            continue
-        board.fs_writefile("tinypmu.part", files[path], chunk_size=1024)
-        if _digests(board, "tinypmu.part") != {"tinypmu.part": wanted[path]}:
-            raise UserError(f"{path} did not arrive whole; try another cable, and flash again")
-        board.exec(f"os.rename('tinypmu.part', {path!r})")
+        else:
+            _write(board, path, files[path])
 
 
 def _await_report(board: SerialTransport) -> None:

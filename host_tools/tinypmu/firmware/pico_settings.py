@@ -2,13 +2,15 @@
 
 import json
 import zlib
-from dataclasses import dataclass
 from typing import Any
 
 from tinypmu.site import did_you_mean
+from tinypmu_edge.design import window_taps
+from tinypmu_edge.kernels.track import track_current, track_voltage
 from tinypmu_edge.settings import Settings
 
 from .settings_file import SettingsFile, Table
+from .translate.trace import trace
 
 SETTINGS_PATH = "tinypmu.json"
 MAX_BUSY_SHARE = 0.75
@@ -28,43 +30,35 @@ _UART_RX_PINS = (1, 5, 9, 13, 17, 21, 25, 29)
 _WIRELESS_PINS = (23, 24, 25, 29)
 _LOWEST_HZ, _HIGHEST_HZ = 2400, 10_000  # what the filter is proven at
 _FLOOR_SHARE = 0.01  # of the converter's largest amplitude
+_DEFAULT_HZ = {"pico": 2400, "pico2": 9600}
+_CONVERSIONS_PER_S = {"pico": 40_000, "pico2": 240_000}  # as many as the board can afford to add up
+_PICO_MEGAHERTZ, _PICO2_MEGAHERTZ = (132, 192), 150
 
 
-@dataclass(frozen=True)
-class _Chip:
-    """Costs are in cycles. The emulated board's tests hold the Pico's to what it spends."""
-
-    megahertz: tuple[int, ...]
-    default_hz: int
-    conversions_per_s: int
-    per_sample: int
-    per_current_sample: int
-    per_tick: int
-    per_report: int
+def _cycles_per_sample(groups: int) -> int:
+    voltage, current = (
+        sum(bool(value.operands) for value in trace(kernel).values) for kernel in (track_voltage, track_current)
+    )
+    return 72 * (voltage + current * (groups - 1)) + 500 * groups
 
 
-_CHIPS = {
-    "pico": _Chip((132, 192), 2400, 40_000, 24_000, 7000, 150_000, 150_000),
-    "pico2": _Chip((150,), 9600, 240_000, 2000, 1000, 150_000, 150_000),
-}
+def pico_cycles_per_s(settings: Settings) -> float:
+    """What an RP2040 spends. The figures are fitted to the emulated board, whose tests hold them to it."""
+    currents, taps = settings.groups - 1, len(window_taps(settings))
+    per_tick = 195_000 + 15_000 * currents + 300 * taps
+    per_report = 190_000 + 40_000 * currents + 1100 * taps * settings.groups
+    slow = per_tick * settings.ticks_per_second + per_report * settings.report_rate
+    return _cycles_per_sample(settings.groups) * settings.sample_rate_hz + slow
 
 
-def busy_cycles_per_s(board_name: str, settings: Settings) -> float:
-    chip = _CHIPS[board_name]
-    per_sample = chip.per_sample + chip.per_current_sample * (settings.groups - 1)
-    slow = chip.per_tick * settings.ticks_per_second + chip.per_report * settings.report_rate
-    return per_sample * settings.sample_rate_hz + slow
-
-
-def _megahertz(board_name: str, settings: Settings, table: Table) -> int:
-    chip, needed = _CHIPS[board_name], busy_cycles_per_s(board_name, settings)
-    for megahertz in chip.megahertz:
-        if needed <= MAX_BUSY_SHARE * megahertz * 1e6:
+def _pico_megahertz(settings: Settings, table: Table) -> int:
+    needed = pico_cycles_per_s(settings)
+    for megahertz in _PICO_MEGAHERTZ:
+        if (excess := needed - MAX_BUSY_SHARE * megahertz * 1e6) <= 0:
             return megahertz
-    per_sample = chip.per_sample + chip.per_current_sample * (settings.groups - 1)
-    most_hz = settings.sample_rate_hz - (needed - MAX_BUSY_SHARE * megahertz * 1e6) / per_sample
+    most_hz = settings.sample_rate_hz - excess / _cycles_per_sample(settings.groups)
     raise table.fault(
-        f"a Pico cannot hold {settings.sample_rate_hz:g} samples/s with these settings, which would keep it "
+        f"a Pico cannot hold {settings.sample_rate_hz:g} samples/s, which with these settings would keep it "
         f"{needed / megahertz / 1e4:.0f} % busy; set sample_rate_hz to {most_hz // 100 * 100:g} or less, "
         "or use a Pico 2"
     )
@@ -127,7 +121,7 @@ def stored_settings(
     file: SettingsFile, board_name: str, machine: str = "Raspberry Pi Pico"
 ) -> dict[str, Any]:
     """`machine` is MicroPython's name for the board, which says where its LED is."""
-    table, chip = file.hardware("pico"), _CHIPS[board_name]
+    table = file.hardware("pico")
     table.allow(_KEYS)
     board = _converter(table)
     board |= _pins(table, board, machine)
@@ -135,7 +129,7 @@ def stored_settings(
     if not 4800 <= board["gps_baud"] <= 115_200:
         raise table.fault(f"gps_baud is {board['gps_baud']}; give the receiver's rate, from 4800 to 115200")
 
-    options = file.arguments(sample_rate_hz=chip.default_hz)
+    options = file.arguments(sample_rate_hz=_DEFAULT_HZ[board_name])
     settings, has_ad7606 = Settings(**options), board["converter"] == "ad7606"
     if settings.groups > 1 + has_ad7606:
         remedy = "set it to 1" if has_ad7606 else 'set converter = "ad7606" under [pico] to measure currents'
@@ -146,8 +140,9 @@ def stored_settings(
         raise file.top.fault(
             f"sample_rate_hz is {settings.sample_rate_hz:g}; give {_LOWEST_HZ} to {_HIGHEST_HZ}"
         )
-    board["megahertz"] = _megahertz(board_name, settings, file.top)
-    most_rounds = chip.conversions_per_s / settings.sample_rate_hz / (4 if board["reference_volts"] else 3)
+    board["megahertz"] = _pico_megahertz(settings, file.top) if board_name == "pico" else _PICO2_MEGAHERTZ
+    board["sleeps_between_reports"] = board_name == "pico2"  # a Pico would then send its reports too late
+    most_rounds = _CONVERSIONS_PER_S[board_name] / settings.sample_rate_hz / (4 if board["reference_volts"] else 3)
     board["oversampling"] = max(rounds for rounds in (1, 2, 4, 8, 16) if rounds <= most_rounds)
     amplitude_volts = board["range_volts"] / (1 if has_ad7606 else 2)
     options.setdefault("floor_volts", _FLOOR_SHARE * amplitude_volts * abs(settings.scale[0]))

@@ -21,7 +21,7 @@ from .usb import UsbHost
 IMAGE_VARIABLE = "TINYPMU_PICO_IMAGE"
 
 _FLASH_AT = 0x1000_0000
-_BURST_CYCLES = 2000  # between looks at the peripherals: an interrupt may be this late
+BURST_CYCLES = 2000  # between looks at the peripherals: an interrupt may be this late
 _NAP_NS = 50_000
 _TERMINAL_EVERY_S = 0.0005
 
@@ -56,7 +56,7 @@ class EmulatedPico(Chip):
     def burst(self) -> int:
         """Run the processor for a moment, and return its cycles."""
         core, execute, cycles = self.mcu.core, self.mcu.core.execute_instruction, 0
-        while cycles < _BURST_CYCLES and not core.waiting:
+        while cycles < BURST_CYCLES and not core.waiting:
             cycles += execute()
         return cycles
 
@@ -87,20 +87,17 @@ class EmulatedPico(Chip):
             os.set_blocking(self._terminal, False)
         return os.ttyname(self._port)
 
-    def serve(self, until: Callable[[], object]) -> bytes:
-        """Run behind the terminal, never faster than real time. Return a copy of what the board sent."""
-        usb, sent, copied = self.usb, bytearray(), 0
+    def serve(self, until: Callable[[], object]) -> None:
+        """Run behind the terminal, never faster than real time."""
+        usb = self.usb
         while not until():
             began_s = time.monotonic()
             self.run(_TERMINAL_EVERY_S)
-            sent += usb.from_board[copied:]
             with suppress(BlockingIOError):
                 del usb.from_board[: os.write(self._terminal, usb.from_board) if usb.from_board else 0]
-            copied = len(usb.from_board)
             spare_s = max(began_s + _TERMINAL_EVERY_S - time.monotonic(), 0)
             if select.select([self._terminal], [], [], spare_s)[0]:
                 usb.to_board += os.read(self._terminal, 4096)
-        return bytes(sent)
 
     def run_command(self, command: Sequence[str]) -> subprocess.CompletedProcess:
         """Serve the terminal for as long as a command runs. Its output must fit a pipe."""

@@ -15,6 +15,7 @@ RAM_AT = 0x2000_0000
 
 _ADC, _PLL_SYS, _PIO0 = 0x4004C, 0x40028, 0x50200  # rp2040py's keys: the address without its low 12 bits
 _CRYSTAL_HZ = 12e6
+_UART_LEVEL = 4  # as MicroPython sets it
 
 
 class _Silent:
@@ -47,10 +48,11 @@ class _Adc(adc.RPADC):
 
 
 class _Uart(RPUART):
-    """rp2040py's transmit interrupt cannot be cleared, so MicroPython would never leave its handler."""
+    """rp2040py's transmit interrupt cannot be cleared, and its receive interrupt ignores the FIFO's level."""
 
     def check_interrupts(self) -> None:
-        self.rp2040.set_interrupt(self.irq, bool(self._interrupt_status & self._interrupt_mask))
+        pending = self._interrupt_status & self._interrupt_mask
+        self.rp2040.set_interrupt(self.irq, bool(pending) and self.rx_fifo.item_count >= _UART_LEVEL)
 
 
 class _Pll(BasePeripheral):

@@ -17,14 +17,19 @@ _PACKET_NS = 60_000  # 64 bytes at 12 Mbit/s
 class UsbHost:
     def __init__(self, mcu: Any) -> None:
         self.to_board, self.from_board = bytearray(), bytearray()
-        self.is_reading: Callable[[], bool] = lambda: True
+        self.is_reading = True
+        self.on_packet: Callable[[bytes], None] = lambda _: None
         self._mcu, self._usb = mcu, mcu.usb_ctrl
         self._cdc = USBCDC(self._usb)
-        self._cdc.on_serial_data = self.from_board.extend
+        self._cdc.on_serial_data = self._take
         self._wanted = 0
         self._armed_ns = 0.0
         self._read_control, self._usb.on_endpoint_read = self._usb.on_endpoint_read, self._on_read
         self._transfer, self._usb.dpram_updated = self._usb.dpram_updated, self._on_dpram_write
+
+    def _take(self, packet: bytes | bytearray) -> None:
+        self.from_board += packet
+        self.on_packet(bytes(packet))
 
     def _on_read(self, endpoint: int, size: int) -> None:
         self._wanted = size if endpoint == _DATA_ENDPOINT else self._wanted
@@ -49,7 +54,7 @@ class UsbHost:
             packet, self._wanted = self.to_board[: self._wanted], 0
             del self.to_board[: len(packet)]
             self._usb.endpoint_read_done(_DATA_ENDPOINT, packet)
-        if self._armed_ns and self._armed_ns <= self._mcu.clock.nanos and self.is_reading():
+        if self._armed_ns and self._armed_ns <= self._mcu.clock.nanos and self.is_reading:
             self._armed_ns = 0.0
             self._transfer(
                 _IN_CONTROL, int.from_bytes(self._mcu.usb_dpram[_IN_CONTROL : _IN_CONTROL + 4], "little")

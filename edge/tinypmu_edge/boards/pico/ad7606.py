@@ -13,8 +13,8 @@ _FILTER_DELAY_US = {5: 15.0, 10: 11.0}  # typical of its analog filter, by input
 
 class Ad7606:
     address, dreq = chip.PIO0 + 0x20 + 4 * _MACHINE, 4 + _MACHINE
-    flip, low, high, zero = 0x8000, 1, 0xFFFE, 0x8000  # two's complement, flipped to count from the bottom
-    reference_input, reference_zero = 6, 0x8000
+    low, zero, high, error_bit = -32767, 0, 32766, 0
+    reference_input = 6
     inputs, rounds = 8, 1
 
     def __init__(self, board: dict, rate_hz: float) -> None:

@@ -14,9 +14,9 @@ _CONVERSION_TICKS = 48
 
 class Adc:
     address, dreq = _FIFO, chip.ADC_DREQ
-    # The converter's offset keeps a clipped input some codes off the rails. An error sets bit 15.
-    flip, low, high, zero = 0, 32, 4063, 2048
-    reference_input, reference_zero = 3, 0
+    # The converter's offset keeps a clipped input some codes off the rails.
+    low, zero, high, error_bit = 32, 2048, 4063, 0x8000
+    reference_input = 3
 
     def __init__(self, board: dict, rate_hz: float) -> None:
         self.inputs = inputs = 4 if board["reference_volts"] else 3

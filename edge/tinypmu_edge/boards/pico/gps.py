@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .ring import Ring
 
 _HALF_TURN = (COUNTER_MASK + 1) // 2  # 11 s: a pulse may lie that far either side of the ring's reader
-_CHUNK_BYTES = 48  # per call, so that a flood cannot starve the sampling
+_CHUNK_BYTES = 64  # per call, so that a flood cannot starve the sampling
 _BUFFER_BYTES = 1024
 
 
@@ -40,8 +40,10 @@ class Gps:
         self._named_at = -1
 
     def listen(self) -> None:
-        count, ring = min(self._uart.any(), _CHUNK_BYTES), self._ring
-        if count and self._nmea.feed(self._chunk, self._uart.readinto(self._chunk, count) or 0):
+        count, ring = self._uart.any(), self._ring
+        if count:  # asking for more than has arrived would wait
+            count = self._uart.readinto(self._chunk, count if count < _CHUNK_BYTES else _CHUNK_BYTES)
+        if count and self._nmea.feed(self._chunk, count):
             self._named_at = (ring.number + ring.waiting()) & SAMPLE_MASK
         elif self._named_at >= 0:
             age = (ring.number - self._named_at) & SAMPLE_MASK

@@ -61,19 +61,23 @@ def _is_lit(stat: int) -> int:
     return ticks_ms() >> 9 & 1 if stat & status.SYNC_LOST else 1
 
 
-def _serve(pmu: Pmu, ring: Ring, gps: Gps, link: UsbLink, led: "Pin | None") -> None:
-    watchdog = WDT(timeout=_WATCHDOG_MS)
+def _serve(pmu: Pmu, ring: Ring, gps: Gps, link: UsbLink, board: dict) -> None:
+    led = None if board["led_pin"] is None else Pin(board["led_pin"], Pin.OUT)
+    watchdog, sleeps_longer = WDT(timeout=_WATCHDOG_MS), board["sleeps_between_reports"]
+    samples_per_second = chip.TICK_HZ // ring.period_ticks
     ring.start()
     micropython.heap_lock()
     while not link.told_to_stop:
         watchdog.feed()
+        link.has_more = False
         pmu.step()
         gps.listen()
         if led:
             led.value(_is_lit(pmu.stat))
-        missing = pmu.samples_left - ring.waiting()
-        if missing > 0:  # nothing can be reported before the tick's last sample
-            sleep_ms(missing * ring.period_ticks // (chip.TICK_HZ // 1000) + 1)
+        # Each step costs as much bytecode for one sample as for a block, so none is taken in vain.
+        missing = (pmu.samples_to_report() if sleeps_longer else pmu.samples_left) - ring.waiting()
+        if missing > 0:
+            sleep_ms(1 if link.has_more else 1000 * missing // samples_per_second + 1)
     chip.stop_watchdog()
 
 
@@ -81,8 +85,7 @@ def main() -> None:
     try:
         stored = _load()
         settings, ring, gps = open_board(stored)
-        link, led_pin = UsbLink(), stored["board"]["led_pin"]
-        led = None if led_pin is None else Pin(led_pin, Pin.OUT)
+        link = UsbLink()
         pmu = Pmu(settings, kernels, ring, gps, link)
         ring.on_stop.append(pmu.time.lose_track)
     except Exception as error:
@@ -92,7 +95,7 @@ def main() -> None:
 
     micropython.kbd_intr(-1)
     try:
-        _serve(pmu, ring, gps, link, led)
+        _serve(pmu, ring, gps, link, stored["board"])
     finally:  # after a crash the watchdog still runs, and restarts the board
         micropython.heap_unlock()
         ring.stop()

@@ -30,10 +30,11 @@ class UsbLink:
         _is_ready(self._writable)
         self._room = self._matched = 0
         self.told_to_stop = False
+        self.has_more = False  # set by a write that sent only a part
 
     def read(self, buffer: bytearray) -> int:
         count = 0
-        while count < _READ_BYTES and not self.told_to_stop and _is_ready(self._readable):
+        while count < _READ_BYTES and _is_ready(self._readable) and not self.told_to_stop:
             self._in.readinto(self._byte)  # type: ignore[attr-defined]
             buffer[count] = byte = self._byte[0]
             count += 1
@@ -49,6 +50,8 @@ class UsbLink:
     def write(self, buffer: bytearray, start: int, count: int) -> int:
         if count > self._room and self._is_idle() and _is_ready(self._writable) and self._is_idle():
             self._room = _CERTAIN_BYTES
-        count = min(count, self._room)
+        if count > self._room:
+            count = self._room
+            self.has_more |= count > 0
         self._room -= count
         return count and self._out.write(buffer, start, count) or 0  # type: ignore[call-overload]

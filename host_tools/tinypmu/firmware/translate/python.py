@@ -9,7 +9,7 @@ from math import inf
 import numba
 from numpy import float32, int32, sqrt, uint8, zeros
 
-ptr8 = ptr16 = ptr32 = bytearray
+ptr8 = bytearray
 compiled = numba.njit(cache=__file__ != "<memory>", error_model="numpy")
 
 def floats(count):
