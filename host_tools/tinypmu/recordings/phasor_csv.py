@@ -52,7 +52,7 @@ class PhasorWriter:
         end = f",{_cell(report.freq_hz, '.5f')},{_cell(report.rocof_hz_s, '.4f')},0x{report.stat:04X}\n"
         self._put(
             "".join(
-                f"{start}{_name_cell(name)},{_cell(math.hypot(phasor.real, phasor.imag), '.7g')},"
+                f"{start}{name_cell(name)},{_cell(math.hypot(phasor.real, phasor.imag), '.7g')},"
                 f"{math.degrees(math.atan2(phasor.imag, phasor.real)):.4f}{end}"
                 for name, phasor in report.phasors.items()
             )
@@ -81,7 +81,7 @@ def _cell(value: float, form: str) -> str:
 
 
 @lru_cache(maxsize=4096)
-def _name_cell(name: str) -> str:
+def name_cell(name: str) -> str:
     name = _FORMULA.sub(r"\1'", "".join(char if char.isprintable() else " " for char in name))
     return '"' + name.replace('"', '""') + '"' if re.search('[",;]', name) else name
 

@@ -13,7 +13,7 @@ import numpy as np
 from tinypmu.errors import UserError
 from tinypmu.estimators.interface import Estimate
 from tinypmu.estimators.measurements import MeasurementModel
-from tinypmu.recordings.phasor_csv import _name_cell
+from tinypmu.recordings.phasor_csv import name_cell
 
 _HEADER = "time,bus,vm_pu,va_deg,vm_sigma_pu,va_sigma_deg,clock_error_us,flag\n"
 
@@ -40,7 +40,7 @@ class StateWriter:
 
     def __init__(self, file: TextIO, model: MeasurementModel) -> None:
         self._file, self._model = file, model
-        self._buses = [_name_cell(bus) for bus in model.grid.buses]
+        self._buses = [name_cell(bus) for bus in model.grid.buses]
         self.started = False
 
     def write(self, estimate: Estimate) -> None:
@@ -56,7 +56,7 @@ class StateWriter:
         for bus, (vm, va, vm_sigma, va_sigma) in enumerate(np.transpose(columns).tolist()):
             values = f"{vm:.9f},{va:.7f},{vm_sigma:.3g},{va_sigma:.3g}" if vm >= 0 else ",,,"
             clock = f"{clocks_us[bus]:.3f}" if bus in clocks_us else ""
-            flag = _name_cell(flags[bus]) if bus in flags else ""
+            flag = name_cell(flags[bus]) if bus in flags else ""
             rows.append(f"{time},{self._buses[bus]},{values},{clock},{flag}\n")
         if not self.started:
             rows.insert(0, _HEADER)
