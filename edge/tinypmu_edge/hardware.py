@@ -54,7 +54,8 @@ class Converter(Protocol):
 
     def start(self) -> None: ...
 
-    def stop(self) -> None: ...
+    def stop(self) -> None:
+        """And empty the FIFO."""
 
     def slipped(self) -> bool:
         """Whether a conversion was dropped or held up since the start."""

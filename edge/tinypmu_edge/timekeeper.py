@@ -50,7 +50,8 @@ class Timekeeper:
     ) -> None:
         self._kernels, self._pulses = kernels, pulses
         self._ticks_per_second = per_second = settings.ticks_per_second
-        self.second = Second(start[0])
+        # A clock that knows no date starts at second 1, so that a step back cannot wrap it to 2106.
+        self.second = Second(start[0] if pulses is None else max(start[0], 1))
         self.tick = min(int(start[1] * per_second), per_second - 1)  # the one in progress
         lead = (start[1] - self.tick / per_second) * settings.sample_rate_hz
         self.starts_mid_tick = lead > 1
@@ -97,7 +98,10 @@ class Timekeeper:
     def _start_second(self) -> None:
         self._move(0)
         limit = _MAX_AGE_S * self._ticks_per_second
-        self._age_ticks, self._rival_age_ticks = min(self._age_ticks, limit), min(self._rival_age_ticks, limit)
+        self._age_ticks, self._rival_age_ticks = (
+            min(self._age_ticks, limit),
+            min(self._rival_age_ticks, limit),
+        )
         self._leap_seconds_left = max(self._leap_seconds_left - 1, 0)
 
     def _move(self, ticks: int) -> None:

@@ -37,7 +37,8 @@ _PICO_MEGAHERTZ, _PICO2_MEGAHERTZ = (132, 192), 150
 
 def _cycles_per_sample(groups: int) -> int:
     voltage, current = (
-        sum(bool(value.operands) for value in trace(kernel).values) for kernel in (track_voltage, track_current)
+        sum(bool(value.operands) for value in trace(kernel).values)
+        for kernel in (track_voltage, track_current)
     )
     return 72 * (voltage + current * (groups - 1)) + 500 * groups
 
@@ -142,7 +143,9 @@ def stored_settings(
         )
     board["megahertz"] = _pico_megahertz(settings, file.top) if board_name == "pico" else _PICO2_MEGAHERTZ
     board["sleeps_between_reports"] = board_name == "pico2"  # a Pico would then send its reports too late
-    most_rounds = _CONVERSIONS_PER_S[board_name] / settings.sample_rate_hz / (4 if board["reference_volts"] else 3)
+    most_rounds = (
+        _CONVERSIONS_PER_S[board_name] / settings.sample_rate_hz / (4 if board["reference_volts"] else 3)
+    )
     board["oversampling"] = max(rounds for rounds in (1, 2, 4, 8, 16) if rounds <= most_rounds)
     amplitude_volts = board["range_volts"] / (1 if has_ad7606 else 2)
     options.setdefault("floor_volts", _FLOOR_SHARE * amplitude_volts * abs(settings.scale[0]))

@@ -113,6 +113,9 @@ class SettingsFile:
 def load_settings(path: str | Path | None) -> SettingsFile:
     """Read a settings file and check its keys. Without a path, every setting has its default."""
     top = Table({}, "the default settings") if path is None else Table(_parse(Path(path)), str(path))
+    for key in top.values:
+        if key in ("converter", "gps_baud") or key.endswith("_pin"):
+            raise top.fault(f"{key} is a hardware setting; put it under [pico]")
     top.allow([*_KINDS, *HARDWARE_TABLES])
     return SettingsFile(top)
 

@@ -26,7 +26,7 @@ class _Silent:
 
 
 class _Adc(adc.RPADC):
-    """rp2040py's round robin selects the wrong inputs, and its results are constants."""
+    """rp2040py's round robin selects the wrong inputs, its DMA request sticks and its results are constants."""
 
     convert: Callable[[int], tuple[int, bool]] = staticmethod(lambda _: (0, False))
     """From an input's number to its code, and whether the conversion failed."""
@@ -38,6 +38,11 @@ class _Adc(adc.RPADC):
     @_active_channel.setter
     def _active_channel(self, channel: int) -> None:
         self.cs = self.cs & ~(adc.CS_AINSEL_MASK << adc.CS_AINSEL_SHIFT) | channel << adc.CS_AINSEL_SHIFT
+
+    def _update_dma(self) -> None:
+        super()._update_dma()
+        if not self.fcs & adc.FCS_DREQ_EN:
+            self.rp2040.dma.clear_dreq(self.dreq)
 
     def _default_on_adc_read(self, channel: int) -> None:
         self._held = self.convert(channel)

@@ -37,7 +37,11 @@ class Desk:
         self.board = EmulatedPico(image)
         signal = steady(nominal_hz, 0.3, 1.0, unbalance=(1, 1.05, 0.9), currents=[0.5 - 0.2j])
         self.bench = Bench(self.board, signal, SKEW_PPM)
-        self.sensors, self.ad7606, self.receiver = Sensors(self.bench), Ad7606(self.bench), Receiver(self.bench)
+        self.sensors, self.ad7606, self.receiver = (
+            Sensors(self.bench),
+            Ad7606(self.bench),
+            Receiver(self.bench),
+        )
         self.port = self.board.open_terminal()
         self._decoder = Decoder()
         self.board.usb.on_packet = self._hear
@@ -46,7 +50,9 @@ class Desk:
 
     def _hear(self, packet: bytes) -> None:
         self._sent += packet
-        self._reports += [r for e in self._decoder.feed(packet) if isinstance(e, DataFrame) for r in e.reports]
+        self._reports += [
+            r for e in self._decoder.feed(packet) if isinstance(e, DataFrame) for r in e.reports
+        ]
 
     def command(self, *arguments: object) -> list[str]:
         return [sys.executable, "-m", "tinypmu", *map(str, arguments)]
@@ -63,7 +69,9 @@ class Desk:
         self.board.usb.to_board += keys
         self.board.run(_PATIENCE_S, lambda: until in self._sent)
         if until not in self._sent:
-            raise TimeoutError(f"the board did not answer {keys[:40]!r}, but sent {bytes(self._sent[-200:])!r}")
+            raise TimeoutError(
+                f"the board did not answer {keys[:40]!r}, but sent {bytes(self._sent[-200:])!r}"
+            )
         return bytes(self._sent)
 
     def execute(self, script: str, until: bytes = b"\x04>") -> bytes:
@@ -85,7 +93,9 @@ class Desk:
         else:
             board.run(seconds)
             board.usb.from_board.clear()
-        return Spell(self._reports, bytes(self._sent), (board.asleep_ns - asleep_ns) / (clock.nanos - began_ns))
+        return Spell(
+            self._reports, bytes(self._sent), (board.asleep_ns - asleep_ns) / (clock.nanos - began_ns)
+        )
 
     def await_lock(self) -> None:
         for _ in range(int(10 * _PATIENCE_S)):

@@ -1,7 +1,6 @@
 """The machine code that mpy-cross writes for a Cortex-M0+, run on an emulated RP2040 with its boot ROM."""
 
 import ast
-from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -23,27 +22,27 @@ def machine_code(source: str) -> dict[str, bytes]:
     """A module's assembler functions, by name."""
     functions = [node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef)]
     names = [node.name for node in functions if "asm_thumb" in "".join(map(ast.unparse, node.decorator_list))]
-    return dict(zip(names, assembler_functions(compile_module(KERNELS_MODULE, source, "armv6m")), strict=True))
+    return dict(
+        zip(names, assembler_functions(compile_module(KERNELS_MODULE, source, "armv6m")), strict=True)
+    )
 
 
 class RomKernels:
     """Stands in for a translated module, with its buffers in the chip's RAM.
 
-    Each call checks that the callee-saved registers survive. A function that `source` does not have in
+    Each call checks that the callee-saved registers survive. Whatever `source` does not have in
     assembler comes from the host's kernels, as viper needs MicroPython's runtime.
     """
 
     def __init__(self, source: str | None = None, chip: Chip | None = None) -> None:
         source, mcu = translate("rom") if source is None else source, (chip or Chip()).mcu
         self._core, self._ram, self._used_bytes = mcu.core, np.frombuffer(mcu.sram, np.uint8), 4
-        if "LAYOUTS" in source:
-            self.LAYOUTS = ast.literal_eval(ast.parse(source).body[-1].value)  # type: ignore[attr-defined]
         for name, code in machine_code(source).items():
             home = self.bytes(len(code))
             home[:] = list(code)
             setattr(self, name, partial(self._call, name, self.address_of(home)))
 
-    def __getattr__(self, name: str) -> Callable:
+    def __getattr__(self, name: str) -> Any:
         return getattr(compiled_kernels(), name)
 
     def bytes(self, count: int) -> np.ndarray:

@@ -6,7 +6,8 @@ from rp2 import StateMachine
 from . import chip, programs
 
 _MACHINE = 1
-_FDEBUG, _RX_STALLED = chip.PIO0 + 8, 1 << _MACHINE
+_FDEBUG = chip.PIO0 + 8
+_RX_FAULTS = 0x101 << _MACHINE  # stalled on a full FIFO, or read when empty
 _DMA_LAG_CYCLES = 2
 _FILTER_DELAY_US = {5: 15.0, 10: 11.0}  # typical of its analog filter, by input range
 
@@ -39,16 +40,16 @@ class Ad7606:
 
     def stop(self) -> None:
         self._machine.active(0)
-
-    def start(self) -> None:
         self._machine.restart()
         while self._machine.rx_fifo():
             self._machine.get()
-        mem32[_FDEBUG] = _RX_STALLED
+
+    def start(self) -> None:
+        mem32[_FDEBUG] = _RX_FAULTS
         self._reset.on()
         self._reset.off()
         self._machine.put(2 * self.period_ticks - programs.AD7606_FIXED_CYCLES)
         self._machine.active(1)
 
     def slipped(self) -> bool:
-        return bool(mem32[_FDEBUG] & _RX_STALLED)
+        return bool(mem32[_FDEBUG] & _RX_FAULTS)

@@ -41,10 +41,10 @@ class Adc:
     def stop(self) -> None:
         mem32[_CS] = _ENABLE
         mem32[_FCS] = _FIFO_ON
-
-    def start(self) -> None:
         while not mem32[_FCS] & _EMPTY:
             mem32[_FIFO]
+
+    def start(self) -> None:
         mem32[_FCS] = _FIFO_ON | _MARK_ERRORS | _DREQ_ON | _THRESHOLD_1 | _UNDER | _OVER  # the last two clear
         mem32[_DIV] = self._divider
         mem32[_CS] = _ENABLE | _START_MANY | (1 << self.inputs) - 1 << _ROUND_ROBIN_SHIFT

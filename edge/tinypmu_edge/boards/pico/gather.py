@@ -23,7 +23,14 @@ _ROW_BYTES, _GAMMA = 24, 12  # of `kernels.adc.Counts`
 def plan(converter: "Converter", ring_address: int, zero: int, first_input: int, channels: int) -> bytes:
     """What `add_up` needs to know, as the words named above."""
     low, rounds = converter.low, converter.rounds
-    where = [ring_address, first_input, channels, converter.inputs << _INDEX_SHIFT, rounds, (low - zero) * rounds]
+    where = [
+        ring_address,
+        first_input,
+        channels,
+        converter.inputs << _INDEX_SHIFT,
+        rounds,
+        (low - zero) * rounds,
+    ]
     return pack("<9iff", *where + [low, converter.high - low, converter.error_bit, 1.0, CLIPPED_GAMMA])
 
 

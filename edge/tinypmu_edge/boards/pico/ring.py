@@ -30,18 +30,23 @@ _SILENCE_US = 50_000
 
 
 class Ring:
-    def __init__(self, kernels: "Kernels", converter: "Converter", groups: int, reference_codes: float) -> None:
+    def __init__(
+        self, kernels: "Kernels", converter: "Converter", groups: int, reference_codes: float
+    ) -> None:
         self._kernels, self._converter, self._inputs = kernels, converter, converter.inputs
         self.period_ticks, self._per_sample = converter.period_ticks, converter.inputs * converter.rounds
         self._capacity = _RING_BYTES // 2 // self._per_sample - 1
         self._block = block = self._samples_in(_BLOCK_US)
 
         self._room = bytearray(2 * _RING_BYTES)
-        self._address = address = addressof(self._room) + _RING_BYTES - 1 & -_RING_BYTES  # DMA wraps it aligned
+        self._address = address = (
+            addressof(self._room) + _RING_BYTES - 1 & -_RING_BYTES
+        )  # DMA wraps it aligned
         self.groups = [rows(kernels, "Sample", block) for _ in range(groups)]
         self._counts, self._span = rows(kernels, "Counts", block), kernels.ints(3)
         self._routes = [
-            (plan(converter, address, converter.zero, 3 * group, 3), self.groups[group]) for group in range(groups)
+            (plan(converter, address, converter.zero, 3 * group, 3), self.groups[group])
+            for group in range(groups)
         ]
         self._fading = None
         if reference_codes:
@@ -51,7 +56,12 @@ class Ring:
 
         self._filler, self._starter = filler, starter = DMA(), DMA()
         self._filling = filler.pack_ctrl(
-            size=1, inc_read=0, ring_sel=1, ring_size=INDEX_BITS + 1, treq_sel=converter.dreq, chain_to=starter.channel
+            size=1,
+            inc_read=0,
+            ring_sel=1,
+            ring_size=INDEX_BITS + 1,
+            treq_sel=converter.dreq,
+            chain_to=starter.channel,
         )
         self._starting = starter.pack_ctrl(inc_read=0, inc_write=0, chain_to=filler.channel)
         self._counter_bit, self._counter_switch = kernels.ints(1), chip.PIO0 + chip.SET
@@ -68,9 +78,12 @@ class Ring:
 
     def start(self) -> None:
         converter, filler = self._converter, self._filler
+        converter.stop()  # a conversion that was under way at the last stop would shift every input by one
         lead_in = self._address + _RING_BYTES - 2 * self._inputs
         self._starter.config(read=self._counter_bit, write=self._counter_switch, count=1, ctrl=self._starting)
-        filler.config(read=converter.address, write=lead_in, count=self._inputs, ctrl=self._filling, trigger=True)
+        filler.config(
+            read=converter.address, write=lead_in, count=self._inputs, ctrl=self._filling, trigger=True
+        )
         filler.count = _LAP  # takes effect at the next trigger
         converter.start()
         self._at, self._left, self._grew_us = 0, 0, ticks_us()
