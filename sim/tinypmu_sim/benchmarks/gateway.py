@@ -27,6 +27,8 @@ def run() -> Iterator[Figure]:
     seconds = _seconds()
     method = f"measured on loopback, {seconds} s"
     outcome, work = drive(_PMUS, seconds), f"{_PMUS} PMUs at {RATE_HZ} frames/s"
+    if len(outcome.resident_mb) < seconds:
+        raise UserError("the gateway fell too far behind to finish; run the benchmark on a quieter machine")
     yield Figure(
         f"{work}: lost of {outcome.sent:,}", outcome.sent - outcome.intact, "reports", method, at_most=0
     )
