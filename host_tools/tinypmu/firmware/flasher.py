@@ -150,6 +150,8 @@ def _await_report(board: SerialTransport) -> None:
 def flash(port: str | None, settings_path: Path | None, say: Callable[[str], None]) -> str:
     """Return the port, on which the firmware is by then running."""
     file = None if settings_path is None else load_settings(settings_path)
+    if file and not file.top.values:
+        raise UserError(f"{settings_path} holds no settings; for the defaults, write id = 1 in it")
     if file:
         stored_settings(file, "pico2", machine="")  # what no board can do is refused before one is touched
     board = break_in(port)

@@ -31,7 +31,7 @@ _WIRELESS_PINS = (23, 24, 25, 29)
 _LOWEST_HZ, _HIGHEST_HZ = 2400, 10_000  # what the filter is proven at
 _FLOOR_SHARE = 0.01  # of the converter's largest amplitude
 _DEFAULT_HZ = {"pico": 2400, "pico2": 9600}
-_CONVERSIONS_PER_S = {"pico": 40_000, "pico2": 240_000}  # as many as the board can afford to add up
+_CONVERSIONS_PER_S = {"pico": 120_000, "pico2": 240_000}  # as many as the board can afford to add up
 _PICO_MEGAHERTZ, _PICO2_MEGAHERTZ = (132, 192), 150
 
 
@@ -49,7 +49,8 @@ def pico_cycles_per_s(settings: Settings) -> float:
     per_tick = 195_000 + 15_000 * currents + 300 * taps
     per_report = 190_000 + 40_000 * currents + 1100 * taps * settings.groups
     slow = per_tick * settings.ticks_per_second + per_report * settings.report_rate
-    return _cycles_per_sample(settings.groups) * settings.sample_rate_hz + slow
+    adding_up = 0 if currents else 20 * _CONVERSIONS_PER_S["pico"]
+    return _cycles_per_sample(settings.groups) * settings.sample_rate_hz + slow + adding_up
 
 
 def _pico_megahertz(settings: Settings, table: Table) -> int:

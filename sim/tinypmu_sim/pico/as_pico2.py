@@ -1,6 +1,6 @@
 """Count a Pico 2's instructions, although nothing emulates its chip.
 
-The emulated Pico runs the firmware with a Pico 2's settings, and hands each kernel call to the Cortex-M33 code
+The emulated Pico runs the firmware with a Pico 2's settings, and hands each kernel call to Cortex-M33 code
 under unicorn. The rest, MicroPython above all, is counted as the RP2040 runs it, except that a call to its
 division routine counts as the two instructions that a Cortex-M33 needs. Other Thumb-2 savings are left out.
 """

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from typing import Any
 
 from rp2040py.device.bootrom import BOOTROM_B1
 from rp2040py.peripherals import adc
@@ -26,7 +27,7 @@ class _Silent:
 
 
 class _Adc(adc.RPADC):
-    """rp2040py's round robin selects the wrong inputs, its DMA request sticks and its results are constants."""
+    """rp2040py's round robin picks the wrong inputs, its DMA request sticks and its results are fixed."""
 
     convert: Callable[[int], tuple[int, bool]] = staticmethod(lambda _: (0, False))
     """From an input's number to its code, and whether the conversion failed."""
@@ -83,7 +84,8 @@ class Chip:
     """Its clock counts the crystal's nanoseconds, which need not be true ones."""
 
     def __init__(self) -> None:
-        self.mcu = mcu = RP2040()
+        mcu: Any = RP2040()
+        self.mcu = mcu
         self.clock = mcu.clock
         mcu.load_bootrom(BOOTROM_B1)
         mcu.logger = _Silent()

@@ -31,7 +31,7 @@ class Spell:
 
 
 class Desk:
-    """Unbalanced voltages 0.3 Hz off nominal are on the ADC's pins and on an AD7606, which has currents too."""
+    """Unbalanced voltages, 0.3 Hz off nominal, are on the ADC's pins and with currents on an AD7606."""
 
     def __init__(self, image: Path, nominal_hz: int = 50) -> None:
         self.board = EmulatedPico(image)

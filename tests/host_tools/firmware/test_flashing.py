@@ -8,7 +8,7 @@ from support import assert_one_line_error, tinypmu
 from tinypmu.errors import UserError
 from tinypmu.firmware import connection
 from tinypmu.firmware.bundle import BOARDS, bundle, fold_constants
-from tinypmu.firmware.flasher import identify
+from tinypmu.firmware.flasher import flash, identify
 from tinypmu.firmware.pico_settings import decode_stored, encode_stored, stored_settings
 from tinypmu.firmware.settings_file import load_settings
 
@@ -116,6 +116,12 @@ def test_other_boards_are_refused(board, words):
 def test_a_missing_port_or_file_is_one_line(tmp_path):
     assert_one_line_error(tinypmu("flash", tmp_path / "ttyACM9"), "ttyACM9", "does not exist")
     assert_one_line_error(tinypmu("flash", tmp_path / "ttyACM9", "--settings", tmp_path / "a.toml"), "a.toml")
+
+
+def test_an_empty_file_does_not_replace_a_calibration(tmp_path):
+    (tmp_path / "pmu.toml").touch()
+    with pytest.raises(UserError, match="holds no settings"):
+        flash("unused", tmp_path / "pmu.toml", print)
 
 
 def test_no_board_or_a_silent_port_is_given_up(monkeypatch):

@@ -72,7 +72,7 @@ def test_the_loop_sends_the_same_bytes(monkeypatch):
     sent = run(RomKernels())
 
     assert sent == run(compiled_kernels())
-    assert any(report.valid for report in decode_reports([sent]))
+    assert abs(list(decode_reports([sent]))[-1].phasors["VB"]) == pytest.approx(1.2 * 230, rel=0.01)
 
 
 class Pair(Record):

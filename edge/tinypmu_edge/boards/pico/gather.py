@@ -1,4 +1,4 @@
-"""The one loop that touches every conversion. It is ARMv6-M, so both chips run it; viper takes six times as long."""
+"""The one loop that touches every conversion. Both chips run this ARMv6-M; viper is far slower."""
 
 # ruff: noqa: F821
 # mypy: ignore-errors

@@ -37,7 +37,7 @@ AD7606_FIXED_CYCLES = 1309  # of a sample's period
 
 @asm_pio(set_init=PIO.OUT_HIGH, sideset_init=(PIO.OUT_HIGH, PIO.OUT_HIGH), autopush=True, push_thresh=16)
 def read_ad7606() -> None:
-    """Set is CONVST; side-set is SCLK (2) and CS (1). The first word sent is the cycles to wait per sample."""
+    """Set is CONVST; side-set is SCLK (2) and CS (1). It is first sent the cycles to wait per sample."""
     pull().side(3)
     wrap_target()
     set(pins, 0).side(3)[3]

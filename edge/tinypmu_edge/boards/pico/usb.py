@@ -35,7 +35,7 @@ class UsbLink:
     def read(self, buffer: bytearray) -> int:
         count = 0
         while count < _READ_BYTES and _is_ready(self._readable) and not self.told_to_stop:
-            self._in.readinto(self._byte)  # type: ignore[attr-defined]
+            self._in.readinto(self._byte)  # type: ignore[union-attr]
             buffer[count] = byte = self._byte[0]
             count += 1
             self._matched = (
