@@ -1,10 +1,13 @@
 """The shipped loop on real MicroPython, where any allocation outside a kernel raises MemoryError."""
 
+import ast
+
 import numpy as np
 import pytest
 
 from support import run_on_micropython, run_on_ulab
 from tinypmu.c37118 import Command, ConfigurationFrame, Decoder, Discarded, HeaderFrame, encode_command
+from tinypmu.firmware.bundle import sources
 from tinypmu.firmware.hosted import decode_reports
 from tinypmu.firmware.packets import packets
 from tinypmu_edge.settings import Settings
@@ -53,3 +56,19 @@ def test_an_allocation_in_the_loop_is_noticed(run):
     allocating = "from tinypmu_edge.port import Outbox\nOutbox.flush = lambda self: [self]\n"
     with pytest.raises(AssertionError, match="MemoryError"):
         run(allocating + RUN_BOARD, files)
+
+
+def test_no_method_assigns_through_a_tuple():
+    """MicroPython spares the tuple only for up to three bare values, and a formatter may add brackets.
+
+    The runs above would miss one on a rare path.
+    """
+    found = []
+    for path, source in sources("flat").items():
+        classes = [node for node in ast.parse(source).body if isinstance(node, ast.ClassDef)]
+        methods = [node for each in classes for node in each.body if getattr(node, "name", "") != "__init__"]
+        for node in (node for method in methods for node in ast.walk(method)):
+            if isinstance(node, ast.Assign) and isinstance(value := node.value, ast.Tuple):
+                is_bracketed = value.end_lineno > value.lineno
+                found += [f"{path}:{node.lineno}"] * (is_bracketed or len(value.elts) > 3)
+    assert not found
