@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tinypmu.align import DEFAULT_WAIT_S
-from tinypmu.c37118 import ConfigurationFrame, DataFrame
+from tinypmu.c37118 import ConfigurationFrame, DataFrame, PmuConfiguration
 from tinypmu.errors import UserError
 from tinypmu.gateway.concentrator import Concentrator
 from tinypmu.gateway.journal import Journal
@@ -69,6 +69,10 @@ class Gateway:
     def statistics(self) -> dict[int, PmuStatistics]:
         """By ID code. Safe to call from any thread."""
         return self._collector.statistics()
+
+    def configuration(self, pmu: int) -> PmuConfiguration | None:
+        """The PMU's channels as it last described them. Safe to call from any thread."""
+        return self._collector.tallies[pmu].configuration
 
     async def run(self) -> None:
         """Serve until cancelled or, if every source is a file, until they have ended."""
