@@ -98,10 +98,8 @@ class Timekeeper:
     def _start_second(self) -> None:
         self._move(0)
         limit = _MAX_AGE_S * self._ticks_per_second
-        self._age_ticks, self._rival_age_ticks = (
-            min(self._age_ticks, limit),
-            min(self._rival_age_ticks, limit),
-        )
+        self._age_ticks = min(self._age_ticks, limit)
+        self._rival_age_ticks = min(self._rival_age_ticks, limit)
         self._leap_seconds_left = max(self._leap_seconds_left - 1, 0)
 
     def _move(self, ticks: int) -> None:

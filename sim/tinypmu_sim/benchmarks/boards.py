@@ -28,7 +28,6 @@ _PICO_LOADS = {
 _PICO2_LOADS = {
     "AD7606 with currents, 10 kHz": "sample_rate_hz = 10000\n" + _CURRENTS,
     "AD7606 with currents, 10 kHz, 60 Hz": "nominal_hz = 60\nsample_rate_hz = 10000\n" + _CURRENTS,
-    "ADC, 9.6 kHz": "",
 }
 _SETTLING_S, _WINDOW_S = 0.4, 1.0  # a whole second holds a pulse and its sentences
 
@@ -46,7 +45,7 @@ def _load(desk: "Desk", board_name: str, text: str) -> int:
 def _run_soundly(desk: "Desk") -> float:
     spell = desk.watch(_WINDOW_S)
     sound = [report for report in spell.reports if report.valid and not report.analogs["SAMPLES_MISSING"]]
-    if len(sound) < 20:  # the first pulse costs a window's worth
+    if len(sound) < 20 or len(spell.reports) < 49:  # the first pulse makes a window's worth invalid
         raise RuntimeError(f"the emulated board is not measuring; it sent {spell.sent[-200:]!r}")
     return spell.idle_share
 

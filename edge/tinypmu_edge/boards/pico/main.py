@@ -93,6 +93,7 @@ def main() -> None:
             print("tinypmu cannot start: %s; run tinypmu flash again" % error)
             sleep_ms(1000)
 
+    micropython.alloc_emergency_exception_buf(256)  # or a crash under the lock has no traceback
     micropython.kbd_intr(-1)
     try:
         _serve(pmu, ring, gps, link, stored["board"])
