@@ -2,22 +2,41 @@ import csv
 import re
 import signal
 import subprocess
+import time
 
 import numpy as np
+from rich.console import Console
 
+from stream_support import until
 from support import TINYPMU, assert_one_line_error, tinypmu
+from tinypmu.estimators import make_estimator
+from tinypmu.report import Snapshot
+from tinypmu_sim.demo.scenario import BUSES, Scenario
+from tinypmu_sim.demo.score import METHODS, Score
+from tinypmu_sim.demo.view import _screen
 from tinypmu_sim.micropython_process import find_micropython
+from web_support import WithPage, state
 
 
 def test_the_pmu_that_loses_gps_is_named_and_corrected(tmp_path):
-    result = tinypmu("demo", "--seconds", 11, "-o", tmp_path / "states.csv", timeout=240)
-    assert result.returncode == 0, result.stderr
-    assert ("runs in MicroPython" in result.stderr) == bool(find_micropython())
+    def page_when_corrected():
+        now = state(demo.url, "after=99999")["now"]
+        return (
+            any("clock error corrected" in pmu["remarks"] and pmu["pmu"] == 9 for pmu in now["pmus"]) and now
+        )
 
-    joint_deg, wls_deg = map(float, re.findall(r"angle ([\d.]+) deg", result.stdout))
+    with WithPage("demo", "--seconds", 11, "-o", tmp_path / "states.csv", stdout=subprocess.PIPE) as demo:
+        page = until(lambda: time.sleep(0.1) or page_when_corrected())
+        output = demo.process.stdout.read()
+        assert demo.process.wait() == 0, demo.log
+    assert ("runs in MicroPython" in demo.log) == bool(find_micropython())
+    (nine,) = [pmu for pmu in page["pmus"] if pmu["pmu"] == 9]
+    assert "unsynchronised" in nine["alarms"] and nine["clock"].startswith("holdover")
+
+    joint_deg, wls_deg = map(float, re.findall(r"angle ([\d.]+) deg", output))
     assert joint_deg < 0.02 and joint_deg < wls_deg
-    estimated_us, true_us = map(float, re.findall(r"([+-][\d.]+) us", result.stdout))
-    assert "named PMU 9" in result.stdout and true_us > 8 and abs(estimated_us - true_us) < 1.5
+    estimated_us, true_us = map(float, re.findall(r"([+-][\d.]+) us", output))
+    assert "named PMU 9" in output and true_us > 8 and abs(estimated_us - true_us) < 1.5
 
     last = list(csv.DictReader((tmp_path / "states.csv").read_text().splitlines()))[-14:]
     # The set points of the IEEE case's generators.
@@ -35,6 +54,19 @@ def test_ctrl_c_leaves_the_file_whole(tmp_path):
     assert "RMS error" in output and "Traceback" not in errors
     rows = (tmp_path / "states.csv").read_text().split("\n")
     assert rows[-1] == "" and len(rows) % 14 == 2
+
+
+def test_the_terminal_view_fits_80_by_24():
+    scenario, epoch = Scenario(), 10**9
+    reports = {bus: scenario.rig(bus, epoch, 0.9, 2.5).run().reports[-1] for bus in BUSES}
+    snapshot, score = Snapshot(reports[2].time_s, reports), Score(scenario, epoch)
+    score.add(snapshot, {name: make_estimator(scenario.site, name).update(snapshot) for name in METHODS})
+    console = Console(width=80, record=True)
+    console.print(_screen(score, score.estimate, dict.fromkeys(BUSES, "MicroPython"), is_roomy=False))
+    lines = console.export_text().splitlines()
+    # Above it stand the command, two lines of introduction and the page's address.
+    assert len(lines) + 4 < 24 and "…" not in "".join(lines)
+    assert [line.split()[0] for line in lines[3:-1]] == [str(bus) for bus in range(1, 15)]
 
 
 def test_too_short_a_run_is_refused():

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from tinypmu.cli._web import Web, WebListen, open_page
 from tinypmu.errors import UserError
 
 if TYPE_CHECKING:
@@ -37,6 +38,8 @@ def serve(
     seconds: Annotated[
         float, Option(metavar="S", help="Stop after this long.", show_default=False)
     ] = math.inf,
+    web: Web = False,
+    web_listen: WebListen = None,
 ) -> None:
     """Collect the site's PMUs, and serve them as one time-aligned C37.118 stream."""
     import asyncio
@@ -57,13 +60,18 @@ def serve(
     options = Options(
         *parse_listener(listen, DEFAULT_PORTS["tcp"]), id_code, wait, _full_scale(integer), record, publish
     )
-    sources = {pmu.id: source or pmu.source or "" for pmu in load_site(site).pmus}
+    described = load_site(site)
+    sources = {pmu.id: source or pmu.source or "" for pmu in described.pmus}
     for pmu, name in sources.items():
         if not name:
             raise UserError(f'{site}: PMU {pmu} has no source; add source = "/dev/ttyACM0", or give --from')
     _allow_many_sockets()
-    with log() as note:
+    with open_page(web, web_listen) as page, log() as note:
         gateway = Gateway(sources, options, note)
+        if page:
+            from tinypmu.views.web.gateway import show_gateway
+
+            show_gateway(page, gateway, described, note)
         gc.freeze()  # or a full collection would walk every module while frames wait
         asyncio.run(_run(gateway, seconds))
     if not sys.stdout.isatty():

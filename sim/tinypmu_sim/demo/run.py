@@ -46,13 +46,10 @@ def run_demo(seconds: float, output: Path | None, page: "LivePage | None") -> No
     with ExitStack() as stack:
         states = stack.enter_context(open_states(output, model)) if output else None
         print(
-            f"Simulating the IEEE 14-bus grid and six PMUs for {seconds:g} s. PMU {plan.LOSSY_BUS} loses "
-            f"a third of its samples;\nPMU {plan.HOLDOVER_BUS} loses GPS at {plan.GPS_LOST_AT_S} s; "
-            + (
-                f"PMU {plan.MICROPYTHON_BUS} runs in MicroPython."
-                if micropython
-                else "MicroPython is not installed."
-            ),
+            f"Simulating the IEEE 14-bus grid for {seconds:g} s. "
+            + (f"PMU {plan.MICROPYTHON_BUS} runs in MicroPython." if micropython else "No MicroPython found.")
+            + f"\nPMU {plan.LOSSY_BUS} loses a third of its samples; "
+            f"PMU {plan.HOLDOVER_BUS} loses GPS at {plan.GPS_LOST_AT_S} s.",
             file=sys.stderr,
         )
         _warm_up(scenario)
@@ -75,7 +72,7 @@ def run_demo(seconds: float, output: Path | None, page: "LivePage | None") -> No
         pacer.start()
         stack.callback(pacer.stop)
         stack.callback(lambda: print(score.summary()))  # also after Ctrl-C
-        show = stack.enter_context(demo_view(score, model, runtimes))
+        show = stack.enter_context(demo_view(score, runtimes))
 
         for snapshot in live.or_idle(_IDLE_S):
             if snapshot is None and not pacer.is_alive():

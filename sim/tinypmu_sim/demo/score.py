@@ -21,8 +21,8 @@ class Score:
         self.reports: dict[int, Report] = {}
         self.estimate: Estimate | None = None
         self.true_clock_error_us: dict[int, float] = {}
-        self.angle_error_deg = dict.fromkeys(METHODS, math.nan)
-        """At the worst bus, now."""
+        self.angle_errors_deg: dict[str, np.ndarray] = {}
+        """By method: at each bus, now."""
         self._has_locked = False
         self._named_at_s: float | None = None
         self._squares: Counter[tuple[str, str]] = Counter()
@@ -44,15 +44,18 @@ class Score:
             self._named_at_s = self.time_s
         for method, estimate in estimates.items():
             angles_deg = np.angle(estimate.voltage_pu * true_pu.conj(), deg=True)
-            self.angle_error_deg[method] = abs(angles_deg).max()
+            self.angle_errors_deg[method] = abs(angles_deg)
             self._squares[method, "angle"] += np.mean(angles_deg**2)
             self._squares[method, "magnitude"] += np.mean((abs(estimate.voltage_pu) - abs(true_pu)) ** 2)
 
-    def line(self) -> str:
-        errors = ", ".join(f"{method} {error:.3f}" for method, error in self.angle_error_deg.items())
+    def trouble(self) -> str:
         flags = self.estimate.pmu_flags if self.estimate else {}
-        trouble = "".join(f"; PMU {pmu}: {words}" for pmu, words in flags.items())
-        return f"{self.time_s:5.1f} s  worst angle error in degrees: {errors}{trouble}"
+        return "; ".join(f"PMU {pmu}: {words}" for pmu, words in flags.items())
+
+    def line(self) -> str:
+        errors = ", ".join(f"{method} {each.max():.3f}" for method, each in self.angle_errors_deg.items())
+        line = f"{self.time_s:5.1f} s  worst angle error in degrees: {errors}"
+        return f"{line}; {self.trouble()}" if self.trouble() else line
 
     def summary(self) -> str:
         if not self.frames or self.estimate is None:
@@ -65,7 +68,7 @@ class Score:
             lines.append(f"  {method:<5}  magnitude {magnitude:.5f} pu  angle {angle:.4f} deg")
         if self._named_at_s is not None:
             lines.append(
-                f"joint named PMU {HOLDOVER_BUS} at {self._named_at_s:.1f} s. At the end it puts its clock "
+                f"joint named PMU {HOLDOVER_BUS} at {self._named_at_s:.1f} s.\nAt the end it puts its clock "
                 f"error at {self.estimate.clock_error_us.get(HOLDOVER_BUS, math.nan):+.1f} us; "
                 f"the truth is {self.true_clock_error_us[HOLDOVER_BUS]:+.1f} us."
             )

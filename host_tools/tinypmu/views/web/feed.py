@@ -16,7 +16,7 @@ import numpy as np
 from tinypmu.links.statistics import PmuStatistics
 from tinypmu.report import Report, Snapshot
 from tinypmu.views.pmus import utc
-from tinypmu.views.web.health import Health
+from tinypmu.views.web.health import Health, is_measuring
 from tinypmu.views.web.numbers import degrees, rounded
 
 if TYPE_CHECKING:
@@ -116,7 +116,9 @@ class Feed:
 
     def _sample(self, snapshot: Snapshot, estimate: "Estimate | None") -> None:
         self._snapshot, self._estimate, self._arrived_s = snapshot, estimate, time.monotonic()
-        reports = [each if (each := snapshot.reports.get(pmu)) and each.valid else None for pmu in self._pmus]
+        reports = [
+            each if (each := snapshot.reports.get(pmu)) and is_measuring(each) else None for pmu in self._pmus
+        ]
         if self._grid and estimate:
             usable = np.isfinite(estimate.voltage_pu[self._grid.references])
             bus = self._grid.references[self._reference.choose(usable, snapshot.time_s)]
@@ -169,10 +171,11 @@ class Feed:
     def _now(self) -> dict[str, Any]:
         pmus, snapshot, estimate = list(self._statistics().values()), self._snapshot, self._estimate
         age_s = time.monotonic() - self._arrived_s
+        corrected = self._grid.corrected(estimate) if self._grid and estimate else ()
         now: dict[str, Any] = {
             "status": "waiting",
             "age_s": round(age_s, 1),
-            "pmus": self._health.rows(pmus, estimate.clock_error_us if estimate else {}),
+            "pmus": self._health.rows(pmus, estimate.clock_error_us if estimate else {}, corrected),
         }
         if snapshot is None:
             return now
@@ -193,9 +196,9 @@ class Feed:
 
 
 def _median_report(reports: Iterable[Report]) -> tuple[float | None, float | None]:
-    """Frequency and ROCOF. A PMU on a dead bus reports some that mean nothing."""
+    """Frequency and ROCOF."""
     low_hz, high_hz = _PLAUSIBLE_HZ
-    sound = [report for report in reports if report.valid and low_hz < report.freq_hz < high_hz]
+    sound = [report for report in reports if is_measuring(report) and low_hz < report.freq_hz < high_hz]
     if not sound:
         return None, None
     return median_low(each.freq_hz for each in sound), median_low(each.rocof_hz_s for each in sound)

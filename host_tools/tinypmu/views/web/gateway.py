@@ -1,4 +1,4 @@
-"""The page of a gateway. It estimates if the site file allows, on a thread that the stream never waits for."""
+"""The page of a gateway. It estimates if the site file allows, on a thread of its own."""
 
 import threading
 from collections.abc import Callable

@@ -14,6 +14,8 @@ from tinypmu.views.web.numbers import degrees, rounded
 
 _MAX_PLACES = 500
 _AREAS = 250
+_LEAST_ERROR_US = 1.0
+_KNOWN_ANGLE_RAD = 0.01 / 3  # three deviations within 1 % of total vector error
 
 
 class GridView:
@@ -56,7 +58,6 @@ class GridView:
         has_phases = model.grid.has_phases and not self._has_areas
         return {
             "kind": "areas" if self._has_areas else "phases" if has_phases else "buses",
-            "nominal_hz": model.site.nominal_hz,
             "places": [
                 {"name": name, "x": x, "y": y, "size": len(members)}
                 for name, (x, y), members in zip(
@@ -74,6 +75,15 @@ class GridView:
         bus = self._model.pmu_buses[pmu][0]
         phase = int(self.buses[bus].rpartition(".")[2]) if self._model.grid.has_phases else 1
         return complex(estimate.voltage_pu[bus]) * cmath.rect(1, (phase - 1) * math.tau / 3)
+
+    def corrected(self, estimate: Estimate) -> set[int]:
+        """The PMUs with a clock error that the others' phasors reveal."""
+        return {
+            pmu
+            for pmu, error_us in estimate.clock_error_us.items()
+            if abs(error_us) >= _LEAST_ERROR_US
+            and estimate.va_sigma_rad[self._model.pmu_buses[pmu][0]] < _KNOWN_ANGLE_RAD
+        }
 
     def state(self, estimate: Estimate, reference: complex) -> dict[str, Any]:
         magnitude_pu = abs(estimate.voltage_pu)

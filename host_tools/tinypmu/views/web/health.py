@@ -3,10 +3,11 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 from tinypmu.links.statistics import PmuStatistics
+from tinypmu.report import Report
 from tinypmu.views.pmus import _losses, _percent, _state, clock_state
 from tinypmu.views.web.numbers import rounded
 from tinypmu_edge import status
@@ -19,6 +20,11 @@ _MEANINGS = {
     "suspect": "suspect: its clock or another's is off",
     "inconsistent": "inconsistent: a disagreement is unexplained",
 }
+
+
+def is_measuring(report: Report) -> bool:
+    """Some devices mark a dead channel's zeros as good, and send a frequency that means nothing."""
+    return report.valid and (any(report.phasors.values()) or not report.phasors)
 
 
 def _explained(word: str) -> str:
@@ -40,13 +46,17 @@ class Health:
         for pmu, words in flags.items():
             self._flagged_s[pmu] |= dict.fromkeys(words.split(), time.monotonic())
 
-    def rows(self, pmus: Iterable[PmuStatistics], clocks_us: Mapping[int, float]) -> list[dict[str, Any]]:
+    def rows(
+        self, pmus: Iterable[PmuStatistics], clocks_us: Mapping[int, float], corrected: Container[int]
+    ) -> list[dict[str, Any]]:
         now_s = time.monotonic()
-        rows = [self._row(pmu, clocks_us.get(pmu.pmu), now_s) for pmu in pmus]
+        rows = [self._row(pmu, clocks_us.get(pmu.pmu), pmu.pmu in corrected, now_s) for pmu in pmus]
         self._counted_s = now_s
         return rows
 
-    def _row(self, pmu: PmuStatistics, clock_us: float | None, now_s: float) -> dict[str, Any]:
+    def _row(
+        self, pmu: PmuStatistics, clock_us: float | None, is_corrected: bool, now_s: float
+    ) -> dict[str, Any]:
         report = pmu.last if pmu.state == "streaming" else None
         # The counts say more than "missing", which also marks a slower PMU between its reports.
         words = [
@@ -54,15 +64,14 @@ class Health:
             for word, flagged_s in self._flagged_s[pmu.pmu].items()
             if now_s - flagged_s < _HELD_S and word not in ("missing", "unsynchronised")
         ]
-        if report and not report.valid:
-            words.insert(0, "invalid")
+        if report and not is_measuring(report):
+            words.insert(0, "no signal" if report.valid else "invalid")
         if report and not report.synchronised:
             words.insert(0, "unsynchronised")
         alarms = [pmu.problem] if pmu.problem else []
         alarms += map(_explained, dict.fromkeys(words))
         remarks = []
-        clock_us = rounded(clock_us, 2) if report else None
-        if clock_us is not None and "suspect" not in words and {"unsynchronised", "drifting"} & set(words):
+        if is_corrected and report and "suspect" not in words and {"unsynchronised", "drifting"} & set(words):
             remarks.append("clock error corrected")
 
         # Rows are made only while somebody looks, so an older count says nothing of the present.
@@ -79,11 +88,11 @@ class Health:
             "pmu": pmu.pmu,
             "station": pmu.station,
             "state": _state(pmu),
-            "hz": rounded(report.freq_hz, 4) if report and report.valid else None,
+            "hz": rounded(report.freq_hz, 4) if report and is_measuring(report) else None,
             "complete": _percent(pmu.completeness) if pmu.last else None,
             "latency_ms": rounded(1000 * pmu.latency_s, 0) if report and pmu.latency_s is not None else None,
             "clock": clock_state(report).replace(" us", " µs") if report else None,
-            "clock_us": clock_us,
+            "clock_us": rounded(clock_us, 2) if report else None,
             "alarms": alarms,
             "remarks": remarks,
         }

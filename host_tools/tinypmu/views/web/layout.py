@@ -6,7 +6,7 @@ from scipy.sparse import csgraph
 from scipy.spatial.distance import cdist
 
 _ROUNDS = 120
-_TRIES, _TRIED_UP_TO = 16, 60  # a small graph is laid out several times, and the clearest kept
+_TRIES, _TRIED_UP_TO = 16, 150  # a small graph is laid out several times, and the clearest kept
 _CROWDED = 0.3  # of an edge's length
 
 

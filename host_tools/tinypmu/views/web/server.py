@@ -1,7 +1,6 @@
 """HTTP. Browsers poll, so nothing queues up for a slow one: it just asks less often."""
 
 import asyncio
-import errno
 import ipaddress
 import logging
 import os
@@ -34,7 +33,7 @@ def bind(host: str, port: int) -> socket.socket:
     try:
         return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno in errno.errorcode else "no such host"
+        cause = os.strerror(code) if (code := error.errno or 0) > 0 else "no such host"
         raise UserError(
             f"cannot serve the page at {host}:{port}: {cause.lower()}; "
             "choose another with --web-listen [HOST:]PORT, where port 0 takes a free one"

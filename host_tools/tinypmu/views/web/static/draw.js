@@ -32,6 +32,13 @@ export function duration(seconds) {
 
 export const overlap = (a, b) => a.x < b.x + b.w && b.x < a.x + a.w && a.y < b.y + b.h && b.y < a.y + a.h;
 
+export function crosses(box, [a, b]) {
+  const span = { x: Math.min(a.x, b.x), y: Math.min(a.y, b.y), w: Math.abs(a.x - b.x), h: Math.abs(a.y - b.y) };
+  if (!overlap(box, span)) return false;
+  const side = (dx, dy) => Math.sign((b.x - a.x) * (box.y + dy - a.y) - (b.y - a.y) * (box.x + dx - a.x));
+  return Math.abs(side(0, 0) + side(box.w, 0) + side(0, box.h) + side(box.w, box.h)) < 4;
+}
+
 const ruler = document.createElement("canvas").getContext("2d");
 
 /** Gives the function that measures text as the plots show it. */

@@ -109,7 +109,7 @@ export class GridPanel {
     const title = spot.pmus.length && kind !== "areas" ? `${name} · PMU ${spot.pmus[0]}` : name;
     const values =
       kind === "phases"
-        ? buses.map((node) => `${phaseOf(node)} ${fixed(node.pu, 3)}`)
+        ? buses.map((node) => `${phaseOf(node)} ${fixed(node.pu, 3)}`).sort()
         : [bus.pu == null ? "" : `${fixed(bus.pu, 3)} ∠${fixed(bus.deg, 1)}°`];
     const brief = bus.pu == null ? "" : fixed(bus.pu, 3);
     return [[title, ...values], [name, brief], [name]].slice(spot.leastLevel);
@@ -131,6 +131,7 @@ export class GridPanel {
     const scaleY = view.zoom * Math.min(y.scale, MAX_STRETCH * x.scale);
     const room = (view.zoom * Math.sqrt((width * height) / places.length)) / rem;
     const size = clamp(0.075 * room, 0.25, 0.5) * rem;
+    const namesPmuBuses = this.#drawing.kind !== "areas" && Object.keys(pmus).length <= 40;
 
     this.#spots = places.map((place, index) => ({
       index,
@@ -149,7 +150,7 @@ export class GridPanel {
         w: Math.max(...lines.map(widthOf)),
         h: lines.length * rem,
       }));
-      if (room < 2.4 && (!spot.pmus.length || Object.keys(pmus).length > 40)) spot.sizes = [];
+      if (room < 3.2 && !(spot.pmus.length && namesPmuBuses)) spot.sizes = [];
     }
     const inView = this.#spots.filter((spot) => spot.x > 0 && spot.x < width && spot.y > 0 && spot.y < height);
     placeLabels(
@@ -163,8 +164,9 @@ export class GridPanel {
   #label(spot, buses, mark, rem) {
     const { x, y, w, dx, level } = spot.label;
     const at = { x: x + (w * (1 - dx)) / 2, "text-anchor": ["end", "middle", "start"][dx + 1] };
+    const emphasis = spot.pmus.length && this.#drawing.kind !== "areas" ? mark || "strong" : "";
     const lines = this.#texts(spot, buses)[level].map((text, line) =>
-      svg("text", { ...at, y: y + (line + 0.8) * rem, class: line ? "value" : mark || (spot.pmus.length ? "strong" : "") }, text),
+      svg("text", { ...at, y: y + (line + 0.8) * rem, class: line ? "value" : emphasis }, text),
     );
     return svg("g", { "data-place": this.#drawing.places[spot.index].name }, ...lines);
   }
@@ -197,7 +199,7 @@ export class GridPanel {
       if (spot.label) labels.push(this.#label(spot, busesAt(spot.index), mark, rem));
     }
     const pointed = this.#spots[this.#pointed?.index];
-    const details = pointed ? busesAt(pointed.index).map(detail) : [];
+    const details = pointed ? busesAt(pointed.index).map(detail).sort() : [];
     if (pointed) {
       markers.push(svg("circle", { class: "pointed", cx: pointed.x, cy: pointed.y, r: 1.7 * pointed.radius }));
       if (kind === "areas") details.unshift(`Of ${places[pointed.index].size} here, the furthest from 1 pu:`);
@@ -211,7 +213,7 @@ export class GridPanel {
       phases: "pu; a marker shows the phase furthest from 1 pu",
       areas: `pu; ${places.length} areas, each showing its bus furthest from 1 pu`,
     };
-    setText(byId("grid-note"), notes[kind]);
+    setText(byId("grid-note"), notes[kind] + (this.#spots[0].leastLevel ? "; point or zoom for more" : ""));
     this.#plot.classList.toggle("zoomed", this.#view.zoom > 1);
     byId("zoom-in").disabled = this.#view.zoom >= MAX_ZOOM;
     byId("zoom-out").disabled = this.#view.zoom <= 1;

@@ -1,15 +1,8 @@
 // Finds room for the grid's labels: clear of markers and of each other, and over as few branches as may be.
 
-import { overlap } from "./draw.js";
+import { crosses, overlap } from "./draw.js";
 
 const SIDES = [[1, 0], [-1, 0], [0, -1], [0, 1], [1, -1], [1, 1], [-1, -1], [-1, 1]];
-
-function crosses(box, [a, b]) {
-  const span = { x: Math.min(a.x, b.x), y: Math.min(a.y, b.y), w: Math.abs(a.x - b.x), h: Math.abs(a.y - b.y) };
-  if (!overlap(box, span)) return false;
-  const side = (dx, dy) => Math.sign((b.x - a.x) * (box.y + dy - a.y) - (b.y - a.y) * (box.x + dx - a.x));
-  return Math.abs(side(0, 0) + side(box.w, 0) + side(0, box.h) + side(box.w, box.h)) < 4;
-}
 
 /**
  * `spots` have x, y, radius and the `sizes` of their label, the fullest first; earlier spots choose first.

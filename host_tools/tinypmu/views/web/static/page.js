@@ -132,6 +132,6 @@ function draw() {
   drawPhasors(state.phasors, now.reference);
 }
 
-addEventListener("resize", draw);
+new ResizeObserver(() => requestAnimationFrame(draw)).observe(document.querySelector("main"));
 setInterval(drawStatus, POLL_MS);
 poll();

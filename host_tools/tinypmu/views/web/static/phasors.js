@@ -1,8 +1,10 @@
 // One PMU's phasors as measured. Voltages and currents each have their own scale.
 
-import { byId, fixed, html, overlap, remPx, setText, shortened, svg, textWidths } from "./draw.js";
+import { byId, clamp, crosses, fixed, html, overlap, remPx, setText, shortened, svg, textWidths } from "./draw.js";
 
 const CURRENT_RADIUS = 0.8;
+// From an arrow's tip, along it and across it, the best first.
+const LABEL_OFFSETS_REM = [[0.8, 0], [1.3, 0], [1, -0.7], [1, 0.7], [0, -1.1], [0, 1.1], [2, 0], [0, -2], [0, 2]];
 
 function withUnit({ rms, unit }) {
   if (unit === "pu") return `${fixed(rms, 4)} pu`;
@@ -24,35 +26,44 @@ function drawDiagram(channels) {
   for (let deg = 0; deg < 180; deg += 30) {
     parts.push(svg("path", { class: "rule", d: `M${-radius} 0H${radius}`, transform: turned(deg) }));
   }
+  function lengthOf({ rms, is_current: isCurrent }) {
+    const alike = channels.filter((other) => other.is_current === isCurrent).map((other) => other.rms);
+    return (rms / Math.max(...alike)) * radius * (isCurrent ? CURRENT_RADIUS : 1);
+  }
+  const arrows = channels
+    .filter(({ deg, rms }) => deg != null && rms > 0)
+    .map((channel) => ({ ...channel, length: lengthOf(channel) }))
+    .sort((a, b) => b.length - a.length);
+  const shafts = arrows.map(({ length, deg }) => [at(0, 0), at(length, deg)]);
+
   const [labels, taken] = [[], []];
-  function label(text, name, lengths, deg) {
-    const [w, h] = [widthOf(text), 0.95 * rem];
-    for (const length of lengths) {
-      const { x, y } = at(length, deg);
-      const box = { x: Math.min(Math.max(x - w / 2, 0), width - w), y: y - h / 2, w, h };
-      if (taken.some((other) => overlap(box, other))) continue;
-      taken.push(box);
-      return labels.push(svg("text", { class: name, x: box.x, y, dy: "0.35em" }, text));
-    }
+  function label(text, name, spots) {
+    const [w, h] = [widthOf(text), 0.9 * rem];
+    const box = spots
+      .map(({ x, y }) => ({ x: clamp(x - w / 2, 0, width - w), y: y - h / 2, w, h }))
+      .find((box) => !taken.some((other) => overlap(box, other)) && !shafts.some((shaft) => crosses(box, shaft)));
+    if (!box) return;
+    taken.push(box);
+    labels.push(svg("text", { class: name, x: box.x, y: box.y + h / 2, dy: "0.35em" }, text));
   }
 
-  for (const channel of channels.filter(({ deg, rms }) => deg != null && rms > 0)) {
-    const alike = channels.filter((other) => other.is_current === channel.is_current);
-    const share = channel.rms / Math.max(...alike.map((other) => other.rms));
-    const length = share * radius * (channel.is_current ? CURRENT_RADIUS : 1);
+  for (const { name, length, deg, is_current: isCurrent } of arrows) {
     const head = Math.min(0.6 * rem, length);
     parts.push(
       svg(
         "g",
-        { class: `phasor ${channel.is_current ? "current" : ""}`, transform: turned(channel.deg) },
+        { class: `phasor ${isCurrent ? "current" : ""}`, transform: turned(deg) },
         svg("line", { x2: length - head }),
         svg("path", { d: `M${length} 0l${-head} ${head / 2.4}v${-head / 1.2}z`, stroke: "none" }),
       ),
     );
-    const lengths = [0.9, 1.9].map((gap) => Math.min(length + gap * rem, radius + 0.9 * rem));
-    label(shortened(channel.name, 8), channel.is_current ? "strong" : "selected", lengths, channel.deg);
+    const spots = LABEL_OFFSETS_REM.map(([along, across]) => {
+      const [x, y] = [length + along * rem, across * rem];
+      return at(Math.hypot(x, y), deg + (Math.atan2(y, x) * 180) / Math.PI);
+    });
+    label(shortened(name, 8), isCurrent ? "strong" : "selected", spots);
   }
-  for (const deg of [0, 90, -90]) label(`${fixed(deg, 0)}°`, "", [radius + 0.75 * rem], deg);
+  for (const deg of [0, 90, -90]) label(`${fixed(deg, 0)}°`, "", [at(radius + 0.75 * rem, deg)]);
   plot.replaceChildren(...parts, ...labels);
 }
 

@@ -3,8 +3,9 @@
 import { byId, clamp, fixed, remPx, setText, svg } from "./draw.js";
 
 const LONGEST_STEP_S = 2.5;
+const SPAN_STEP_S = 20; // the time axis grows by this much until it is full
 const FULLY_DRAWN = 16; // with more PMUs than this, the plain lines skip samples
-const SAME_GRID_HZ = 2; // a dead channel's frequency must not flatten the others
+const SAME_GRID_HZ = 2; // unless it is selected, one wild PMU must not flatten the others
 
 function axis(low, high, leastSpan, tickCount) {
   const margin = Math.max((leastSpan - (high - low)) / 2, 0.08 * (high - low), 1e-6 * Math.abs(high));
@@ -31,29 +32,31 @@ function names(ends, right, top, bottom, rem) {
   ]);
 }
 
-function drawTrend(key, samples, site, marks, { leastSpan, longestJump = Infinity, counts = () => true }) {
+function drawTrend(key, samples, site, marks, { spanS, leastSpan, longestJump = Infinity, counts = () => true }) {
   const plot = byId(`trend-${key}`);
   const { width, height } = plot.getBoundingClientRect();
   const rem = remPx();
   const right = width - (1.2 + 0.5 * `${Math.max(...site.pmus)}`.length) * rem;
   const [left, top, bottom] = [3.4 * rem, 0.5 * rem, height - 1.3 * rem];
+  const selected = site.pmus.findIndex((pmu) => marks.get(pmu).includes("selected"));
   let [low, high] = [Infinity, -Infinity];
   for (const sample of samples) {
-    for (const value of sample[key]) {
-      if (value != null && counts(value, sample)) [low, high] = [Math.min(low, value), Math.max(high, value)];
-    }
+    sample[key].forEach((value, index) => {
+      if (value == null || !(index === selected || counts(value, sample))) return;
+      [low, high] = [Math.min(low, value), Math.max(high, value)];
+    });
   }
   if (low > high || bottom <= top) return plot.replaceChildren();
 
   const scale = axis(low, high, leastSpan, clamp((bottom - top) / (2 * rem), 3, 6));
   const endS = samples.at(-1).time_s;
-  const x = (timeS) => right - ((endS - timeS) / site.trend_s) * (right - left);
+  const x = (timeS) => right - ((endS - timeS) / spanS) * (right - left);
   const y = (value) => bottom - ((value - scale.low) / (scale.high - scale.low)) * (bottom - top);
   const parts = scale.ticks.flatMap((tick) => [
     svg("path", { class: "rule", d: `M${left} ${y(tick)}H${right}` }),
     svg("text", { x: left - 0.4 * rem, y: y(tick), dy: "0.35em", "text-anchor": "end" }, fixed(tick, scale.digits)),
   ]);
-  for (let agoS = 0; agoS <= site.trend_s; agoS += site.trend_s / 4) {
+  for (let agoS = 0; agoS <= spanS; agoS += spanS / 4) {
     const at = { x: x(endS - agoS), y: height - 0.2 * rem, "text-anchor": "middle" };
     parts.push(svg("path", { class: "rule", d: `M${at.x} ${top}V${bottom}` }), svg("text", at, `${fixed(-agoS, 0)} s`));
   }
@@ -84,9 +87,11 @@ export function drawTrends(site, trend, marks) {
   const kind = site.grid ? "estimated" : "measured";
   setText(byId("angle-note"), reference ? `degrees from ${reference}, ${kind}` : "degrees");
   byId("clock-figure").hidden = !document.body.classList.contains("has-clocks");
+  const filledS = trend.length ? trend.at(-1).time_s - trend[0].time_s : 0;
+  const spanS = clamp(Math.ceil(filledS / SPAN_STEP_S) * SPAN_STEP_S, SPAN_STEP_S, site.trend_s);
   const counts = (hz, sample) => Math.abs(hz - (sample.median_hz ?? hz)) < SAME_GRID_HZ;
-  drawTrend("hz", trend, site, marks, { leastSpan: 0.02, counts });
+  drawTrend("hz", trend, site, marks, { spanS, leastSpan: 0.02, counts });
   const comparable = trend.filter((sample) => sample.reference === reference);
-  drawTrend("deg", comparable, site, marks, { leastSpan: 0.2, longestJump: 180 });
-  drawTrend("us", trend, site, marks, { leastSpan: 4 });
+  drawTrend("deg", comparable, site, marks, { spanS, leastSpan: 0.2, longestJump: 180 });
+  drawTrend("us", trend, site, marks, { spanS, leastSpan: 4 });
 }
