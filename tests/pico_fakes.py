@@ -94,7 +94,9 @@ class FakePico:
         def bound(kind):
             return type(kind.__name__, (kind,), {"pico": self})
 
-        machine = SimpleNamespace(mem32=self, Pin=bound(Pin), UART=bound(Uart), freq=self.set_frequency)
+        machine = SimpleNamespace(
+            mem16=self, mem32=self, Pin=bound(Pin), UART=bound(Uart), freq=self.set_frequency
+        )
         machine.ADC, machine.WDT = lambda pin: self.write(0x4004C000 + SET, 1), None
         rp2 = SimpleNamespace(asm_pio=asm_pio, DMA=bound(Dma), StateMachine=bound(StateMachine))
         rp2.PIO = SimpleNamespace(OUT_HIGH=3)

@@ -55,7 +55,7 @@ def assert_refused(result, words):
 
 
 def check_steady(desk, spell, settings, seconds):
-    """Any allocation would have ended the stream, since the heap is locked. Return spent over planned cycles."""
+    """The heap is locked, so an allocation would end the stream. Return spent over planned cycles."""
     settings = SettingsFile(Table(tomllib.loads(settings), "")).settings(sample_rate_hz=2400)
     outcome = desk.judge(spell.reports, settings.groups - 1)
     megahertz = desk.board.pll.hz / 1e6
@@ -112,6 +112,36 @@ def test_an_overrun_is_flagged_and_survived(desk, settings):
     assert outcome.valid[-10:].all() and outcome.synchronised[-10:].all()
     assert outcome.where(outcome.valid & outcome.synchronised).tve_percent.max() < 0.3
     assert desk.bench.time_s - outcome.time_s[-1] < 0.07, "it has not caught up"
+
+
+@pytest.mark.parametrize("settings", ["", CURRENTS], ids=["adc", "ad7606"])
+def test_a_converter_restarts_after_a_fifo_overrun(desk, settings):
+    desk.watch(0.6)
+    desk.store(settings)
+    desk.restart()
+    before = desk.watch(0.1).reports
+    channel, led, blinks = desk.board.mcu.dma.channels[0], desk.board.mcu.gpio[25], []
+    led.add_listener(lambda *states: blinks.append(states))
+    channel.schedule_transfer = lambda: None
+    desk.watch(0.002)
+    del channel.schedule_transfer
+    channel.schedule_transfer()
+
+    after = desk.watch(0.7).reports
+
+    assert before[-1].valid and after[-1].valid and not all(report.valid for report in after)
+    rms = [[abs(report.phasors[name]) for name in ("VA", "VB", "VC")] for report in after if report.valid]
+    assert np.allclose(rms, [1, 1.05, 0.9], rtol=0.003)
+    assert blinks
+
+
+def test_the_stop_phrase_leaves_a_repl_without_a_watchdog(desk):
+    assert desk.watch(0.7).reports
+    desk.board.usb.to_board += b"stop tinypmu"
+
+    spell = desk.watch(6)
+
+    assert spell.sent.endswith(b">>> ") and b"Error" not in spell.sent and desk.board.resets == 0
 
 
 def test_a_bad_host_and_a_noisy_gps_line_cost_no_sample(desk):

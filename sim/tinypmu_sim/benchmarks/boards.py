@@ -1,14 +1,12 @@
 """The Pico and Pico 2: the size of their firmware and, given a MicroPython image, how busy it keeps them."""
 
 import os
-import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tinypmu.firmware.bundle import BOARDS, bundle
-from tinypmu.firmware.pico_settings import SETTINGS_PATH, encode_stored, stored_settings
-from tinypmu.firmware.settings_file import SettingsFile, Table
+from tinypmu_sim.signals import steady
 
 from . import Figure
 
@@ -34,11 +32,8 @@ _SETTLING_S, _WINDOW_S = 0.4, 1.0  # a whole second holds a pulse and its senten
 
 def _load(desk: "Desk", board_name: str, text: str) -> int:
     """Store these settings, and return the clock that they ask for, in MHz."""
-    from tinypmu_sim.signals import steady
-
-    stored = stored_settings(SettingsFile(Table(tomllib.loads(text), "the benchmark")), board_name)
+    stored = desk.store(text, board_name)
     desk.bench.signal = steady(stored["pmu"].get("nominal_hz", 50), 0.3, currents=[0.5])
-    desk.execute(f"with open({SETTINGS_PATH!r}, 'wb') as file: file.write({encode_stored(stored)!r})")
     return stored["board"]["megahertz"]
 
 

@@ -3,11 +3,15 @@
 import subprocess
 import sys
 import tempfile
+import tomllib
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from tinypmu.c37118 import DataFrame, Decoder
 from tinypmu.firmware.connection import STOP_PHRASE
+from tinypmu.firmware.pico_settings import SETTINGS_PATH, encode_stored, stored_settings
+from tinypmu.firmware.settings_file import SettingsFile, Table
 from tinypmu.report import Report
 from tinypmu_edge.settings import Settings
 from tinypmu_sim.rig import Outcome, Rig
@@ -79,6 +83,12 @@ class Desk:
         self._type(STOP_PHRASE + b"\x03\x01", b"raw REPL; CTRL-B to exit\r\n>")
         self._type(b"\x04", b"soft reboot\r\nraw REPL; CTRL-B to exit\r\n>")
         return self._type(script.encode() + b"\x04", until)
+
+    def store(self, settings: str, board_name: str = "pico") -> dict[str, Any]:
+        """Change the stored settings, as for an official board of this name, and stay in the REPL."""
+        stored = stored_settings(SettingsFile(Table(tomllib.loads(settings), "the settings")), board_name)
+        self.execute(f"with open({SETTINGS_PATH!r}, 'wb') as file: file.write({encode_stored(stored)!r})")
+        return stored
 
     def restart(self, until: bytes = b"\xaa\x01") -> None:
         """From the REPL, up to the first data frame."""

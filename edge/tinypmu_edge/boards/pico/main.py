@@ -78,7 +78,6 @@ def _serve(pmu: Pmu, ring: Ring, gps: Gps, link: UsbLink, board: dict) -> None:
         missing = (pmu.samples_to_report() if sleeps_longer else pmu.samples_left) - ring.waiting()
         if missing > 0:
             sleep_ms(1 if link.has_more else 1000 * missing // samples_per_second + 1)
-    chip.stop_watchdog()
 
 
 def main() -> None:
@@ -97,7 +96,9 @@ def main() -> None:
     micropython.kbd_intr(-1)
     try:
         _serve(pmu, ring, gps, link, stored["board"])
-    finally:  # after a crash the watchdog still runs, and restarts the board
+    finally:
         micropython.heap_unlock()
+        if link.told_to_stop:  # after a crash it runs on, and restarts the board
+            chip.stop_watchdog()
         ring.stop()
         micropython.kbd_intr(3)

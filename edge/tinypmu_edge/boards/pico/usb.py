@@ -3,14 +3,14 @@
 import select
 import sys
 
-from machine import mem32
+from machine import mem16
 
 STOP_PHRASE = b"stop tinypmu"  # Ctrl-C is data here, so this takes its place
 
 _READ_BYTES = 9  # per call; each costs a poll
 # MicroPython says only whether its queue has one byte free, and a write of more may wait half a second.
 # If the IN endpoint is idle both before and after the USB task runs, two packets' room is certain.
-_ENDPOINT_CONTROL, _ARMED = 0x50100090, 1 << 10
+_ENDPOINT_CONTROL, _ARMED = 0x50100090, 1 << 10  # read as a halfword, which is always a small integer
 _CERTAIN_BYTES = 128
 
 
@@ -45,7 +45,7 @@ class UsbLink:
         return count
 
     def _is_idle(self) -> bool:
-        return not mem32[_ENDPOINT_CONTROL] & _ARMED
+        return not mem16[_ENDPOINT_CONTROL] & _ARMED
 
     def write(self, buffer: bytearray, start: int, count: int) -> int:
         if count > self._room and self._is_idle() and _is_ready(self._writable) and self._is_idle():
