@@ -66,7 +66,8 @@ def test_no_method_assigns_through_a_tuple():
     found = []
     for path, source in sources("flat").items():
         classes = [node for node in ast.parse(source).body if isinstance(node, ast.ClassDef)]
-        methods = [node for each in classes for node in each.body if getattr(node, "name", "") != "__init__"]
+        methods = [node for each in classes for node in each.body if isinstance(node, ast.FunctionDef)]
+        methods = [method for method in methods if method.name != "__init__"]
         for node in (node for method in methods for node in ast.walk(method)):
             if isinstance(node, ast.Assign) and isinstance(value := node.value, ast.Tuple):
                 is_bracketed = value.end_lineno > value.lineno

@@ -19,7 +19,7 @@ SLOT_BYTES = 4
 @cache
 def slots_of(record: type) -> dict[str, type]:
     """The dotted name of each slot, in memory order, with `float` or `int`."""
-    slots = {}
+    slots: dict[str, type] = {}
     for name, kind in get_type_hints(record).items():
         if issubclass(kind, Record):
             slots |= {f"{name}.{inner}": leaf for inner, leaf in slots_of(kind).items()}
@@ -37,7 +37,8 @@ class Argument:
     @property
     def row_slots(self) -> int:
         """How far the kernel moves along this buffer for each row; 0 for a fixed record."""
-        return len(slots_of(self.type)) if issubclass(self.type, Row) else 0
+        is_row = issubclass(self.type, Row)
+        return len(slots_of(self.type)) if is_row else 0
 
 
 @dataclass(frozen=True)
