@@ -127,7 +127,7 @@ def test_gamma(tmp_path, names):
     time_s = times(seconds=0.5)
     gamma = np.random.default_rng(3).random((len(time_s), names.count(",") + 1)).round(4)
     text = csv_text(time_s, np.hstack([waves(time_s) * gamma, gamma]), f"time,va,vb,vc,{names}")
-    assert_true(replayed(save(tmp_path, text))[0], least=13)
+    assert_true(replayed(save(tmp_path, text))[0], least=13, tve=1e-3)  # the target under fading
 
 
 def test_raw_counts_of_a_unipolar_converter(tmp_path):
