@@ -35,8 +35,6 @@ def estimate(
     ):
         if output and path and output.is_file() and os.path.isfile(path) and output.samefile(path):
             raise UserError(f"{output} is one of the inputs; choose another -o")
-    # The matrices are small: threads inside BLAS would cost more than they give.
-    os.environ.setdefault("OMP_NUM_THREADS", "1")
     from tinypmu import estimation
     from tinypmu.estimators import Estimate, make_estimator
     from tinypmu.recordings.state_csv import open_states

@@ -24,7 +24,6 @@ def demo(
         raise UserError(f"--seconds must be from {_SHORTEST_S}, as the PMUs need two pulses, to {_LONGEST_S}")
     if not hasattr(os, "openpty"):
         raise UserError("the demo needs pseudo-terminals; on Windows, run it in WSL")
-    os.environ.setdefault("OMP_NUM_THREADS", "1")
     with open_page(web, web_listen) as page:
         from tinypmu_sim.demo.run import run_demo
 
