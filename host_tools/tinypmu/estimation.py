@@ -1,8 +1,9 @@
 """The estimator's loop, for any front end: a site's snapshots in, estimates out."""
 
+import heapq
 import re
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 
@@ -16,13 +17,13 @@ from tinypmu.links import LiveSnapshots, is_stream_file, live_snapshots, read_re
 from tinypmu.recordings.phasor_csv import read_phasors
 from tinypmu.recordings.text import Note, print_note
 from tinypmu.report import Report, Snapshot
-from tinypmu.site import Site, did_you_mean
+from tinypmu.site import Site
+from tinypmu.site_check import PLAUSIBLE_PU, SiteCheck
 
 __all__ = ["estimates", "is_recording", "open_sources", "recorded", "watched"]
 
 _CHECK_S = 0.25
-_PATIENT_REPORTS = 5
-_PLAUSIBLE_PU = 0.5, 1.5
+_HOLD_S = 2.0
 _LISTED = 12
 
 
@@ -33,26 +34,36 @@ def is_recording(source: str) -> bool:
     )
 
 
-def recorded(site: Site, path: Path, note: Note = print_note) -> Generator[Snapshot, None, None]:
-    """The snapshots in a phasor CSV, a .c37 file, a folder of them, or a capture."""
+def recorded(
+    site: Site, paths: Path | Sequence[Path], note: Note = print_note
+) -> Generator[Snapshot, None, None]:
+    """The snapshots in phasor CSVs, .c37 files, folders of them, or captures, merged by time."""
+    paths = [paths] if isinstance(paths, Path) else paths
     ours, met = [pmu.id for pmu in site.pmus], set()
 
     def reports() -> Iterator[Report]:
-        for report in read_reports(path) if is_stream_file(path) else read_phasors(path):
+        files = [read_reports(path) if is_stream_file(path) else read_phasors(path) for path in paths]
+        for report in heapq.merge(*files, key=lambda report: report.time_s):
             met.add(report.pmu)
             yield report
 
     aligner = Aligner(ours)
     yield from align(reports(), aligner)
+    holds = f"{_listing(paths)} {'holds' if len(paths) == 1 else 'hold'}"
     if met.isdisjoint(ours):
-        holds = f"PMU {_listing(sorted(met))}" if met else "no reports"
+        found = f"PMU {_listing(sorted(met))}" if met else "no reports"
         raise UserError(
-            f"{path} holds {holds}, but {site.path} lists {_listing(ours)}; correct the id or the file"
+            f"{holds} {found}, but {site.path} lists {_listing(ours)}; correct the id or the file"
         )
     if absent := [pmu for pmu in ours if pmu not in met]:
-        note(f"{path} holds nothing of PMU {_listing(absent)}")
+        note(f"{holds} nothing of PMU {_listing(absent)}, only of {_listing(sorted(met))}")
     for pmu, strays in aligner.strays.items():
-        counts = {"late": strays.late, "off the time grid": strays.off_grid, "misdated": strays.misdated}
+        counts = {
+            "late": strays.late,
+            "repeated": strays.duplicate,
+            "off the time grid": strays.off_grid,
+            "misdated": strays.misdated,
+        }
         if any(counts.values()):
             note(f"PMU {pmu}: reports set aside: {', '.join(f'{n} {why}' for why, n in counts.items() if n)}")
 
@@ -100,18 +111,28 @@ def estimates(
     estimator: Estimator, snapshots: Iterable[Snapshot], note: Note = print_note
 ) -> Generator[Estimate, None, None]:
     """Checks each PMU's first reports against the site file, and notes each kind of trouble once."""
-    check, news = _FirstReports(estimator.model, note), _News(estimator.model, note)
+    news = _News(estimator.model, note)
+    for snapshot in _checked(snapshots, SiteCheck(estimator.model, note)):
+        yield news.tell(estimator.update(snapshot))
+    news.sum_up()
+
+
+def _checked(snapshots: Iterable[Snapshot], check: SiteCheck) -> Iterator[Snapshot]:
+    """The first are held until every PMU has passed, so that a faulty site file leaves no output."""
     held: list[Snapshot] = []
+    snapshots = iter(snapshots)
     for snapshot in snapshots:
         check.inspect(snapshot)
         held.append(snapshot)
-        # While a channel is in doubt, nothing is written.
-        if check.in_doubt and len(held) < _PATIENT_REPORTS:
-            continue
-        yield from map(news.tell, map(estimator.update, held))
-        held.clear()
+        if check.is_done or abs(snapshot.time_s - held[0].time_s) > _HOLD_S:
+            break
+    else:
+        check.finish()
+    yield from held
+    for snapshot in snapshots:
+        check.inspect(snapshot)
+        yield snapshot
     check.finish()
-    yield from map(news.tell, map(estimator.update, held))
 
 
 def _listing(items: Iterable[object]) -> str:
@@ -120,76 +141,21 @@ def _listing(items: Iterable[object]) -> str:
     return ", ".join(names[:_LISTED]) + more
 
 
-class _FirstReports:
-    """A misnamed channel or a wrong unit would otherwise give a plausible file of nonsense."""
-
-    def __init__(self, model: MeasurementModel, note: Note) -> None:
-        self._model, self._note = model, note
-        self._unseen: dict[int, dict[str, int]] = {pmu: {} for pmu in model.pmu_ids}
-        for row, channel in enumerate(model.channels):
-            self._unseen[model.pmu_ids[model.row_pmu[row]]][channel.name] = row
-        self._reports: Counter[int] = Counter()
-        self._names: dict[int, list[str]] = {}
-
-    def inspect(self, snapshot: Snapshot) -> None:
-        for pmu, unseen in list(self._unseen.items()):
-            report = snapshot.reports.get(pmu)
-            if report is None or not report.valid:
-                continue
-            self._reports[pmu] += 1
-            self._names[pmu] = list(report.phasors)
-            if abs(report.freq_hz - (other_hz := 110 - self._model.site.nominal_hz)) < 2:
-                raise UserError(
-                    f"{self._model.site.path}: PMU {pmu} reports {report.freq_hz:.2f} Hz; "
-                    f"set nominal_hz = {other_hz:g}"
-                )
-            for name in [name for name in unseen if name in report.phasors]:
-                self._check_size(pmu, unseen.pop(name), abs(report.phasors[name]))
-            if not unseen:
-                del self._unseen[pmu]
-            elif self._reports[pmu] >= _PATIENT_REPORTS:
-                raise self._misnamed(pmu)
-
-    @property
-    def in_doubt(self) -> set[int]:
-        return self._unseen.keys() & self._names.keys()
-
-    def finish(self) -> None:
-        for pmu in self.in_doubt:
-            raise self._misnamed(pmu)
-
-    def _misnamed(self, pmu: int) -> UserError:
-        name = next(iter(self._unseen[pmu]))
-        remedy = did_you_mean(name, self._names[pmu])
-        return UserError(f"{self._model.site.path}: PMU {pmu} sends no channel {name}; {remedy}")
-
-    def _check_size(self, pmu: int, row: int, size: float) -> None:
-        model = self._model
-        size_pu = size / model.row_base[row]
-        if not model.is_voltage[row]:
-            return
-        message = (
-            f"{model.site.path}: PMU {pmu} reports {model.channels[row].name} = {size:.6g}, which is "
-            f"{size_pu:.3g} pu; check units, base_kv and bus (voltages are primary, line to neutral)"
-        )
-        if size_pu > _PLAUSIBLE_PU[1]:
-            raise UserError(message)
-        if size_pu < _PLAUSIBLE_PU[0]:
-            self._note(message)  # the bus may really be dead
-
-
 class _News:
     def __init__(self, model: MeasurementModel, note: Note) -> None:
         self._buses, self._note = np.array(model.grid.buses), note
-        self._told: set[tuple[int, str]] = set()
+        self._flagged: Counter[tuple[int, str]] = Counter()
         self._named = np.zeros(len(self._buses), bool)
+        self._count = self._implausible = 0
 
     def tell(self, estimate: Estimate) -> Estimate:
+        self._count += 1
         for pmu, flags in estimate.pmu_flags.items():
             for word in flags.split():
-                if (pmu, word) not in self._told:
-                    self._told.add((pmu, word))
+                if (pmu, word) not in self._flagged:
                     self._note(f"PMU {pmu}: {word}, first at {estimate.time_s:.3f}")
+                self._flagged[pmu, word] += 1
+        self._flag_implausible(estimate)
         unobservable = np.isnan(estimate.voltage_pu)
         # Before any PMU has locked, nothing is observable, and their flags say so.
         if (unobservable & ~self._named).any() and not unobservable.all():
@@ -199,3 +165,19 @@ class _News:
                 "`tinypmu place` says where PMUs are needed"
             )
         return estimate
+
+    def _flag_implausible(self, estimate: Estimate) -> None:
+        buses = np.flatnonzero(abs(estimate.voltage_pu) > PLAUSIBLE_PU[1])
+        for bus in buses.tolist():
+            estimate.bus_flags[bus] = f"{estimate.bus_flags.get(bus, '')} implausible".lstrip()
+        if len(buses) and not self._implausible:
+            self._note(
+                f"over {PLAUSIBLE_PU[1]} pu at {estimate.time_s:.3f}: bus {_listing(self._buses[buses])}; "
+                "check base_kv, the currents' ratios and the grid file"
+            )
+        self._implausible += len(buses) > 0
+
+    def sum_up(self) -> None:
+        flags = [f"pmu{pmu}:{word} in {count:,}" for (pmu, word), count in self._flagged.most_common()]
+        flags = [f"implausible in {self._implausible:,}"] * (self._implausible > 0) + flags
+        self._note(f"{self._count:,} estimates; flags: {_listing(flags) or 'none'}")

@@ -14,9 +14,9 @@ from tinypmu.site import METHODS, load_site
 
 def estimate(
     site_file: Annotated[Path, typer.Argument(metavar="SITE", help="The site file: the grid and its PMUs.")],
-    source: Annotated[
-        str | None,
-        typer.Option("--from", help="A phasor CSV, .c37 file, capture or address, for all the PMUs."),
+    sources: Annotated[
+        list[str] | None,
+        typer.Option("--from", help="A phasor CSV, .c37 file, capture or address. Repeat it to merge files."),
     ] = None,
     method: Annotated[str, typer.Option(help=f"One of: {', '.join(METHODS)}.")] = METHODS[0],
     output: Annotated[Path | None, typer.Option("--output", "-o", help="The state CSV to write.")] = None,
@@ -24,15 +24,8 @@ def estimate(
     web_listen: WebListen = None,
 ) -> None:
     """Estimate the grid's state from its PMUs, live or from a file."""
-    site = load_site(site_file)
-    for path in (
-        site_file,
-        source,
-        site.grid,
-        site.forecast,
-        site.scada,
-        *(p.source for p in site.pmus),
-    ):
+    site, sources = load_site(site_file), sources or []
+    for path in (site_file, *sources, site.grid, site.forecast, site.scada, *(p.source for p in site.pmus)):
         if output and path and output.is_file() and os.path.isfile(path) and output.samefile(path):
             raise UserError(f"{output} is one of the inputs; choose another -o")
     from tinypmu import estimation
@@ -41,11 +34,13 @@ def estimate(
     from tinypmu.recordings.text import print_note
     from tinypmu.views.state import state_view
 
-    recording = Path(source) if source and estimation.is_recording(source) else None
+    recording = [Path(source) for source in sources if estimation.is_recording(source)]
+    if len(sources) > max(len(recording), 1):
+        raise UserError("--from merges only files; give each PMU its live source in the site file")
     if recording:
         snapshots = estimation.recorded(site, recording)
     else:
-        snapshots = estimation.watched(live := estimation.open_sources(site, source))
+        snapshots = estimation.watched(live := estimation.open_sources(site, *sources))
     estimator = make_estimator(site, method.lower())
     with ExitStack() as stack:
         outlets: list[Callable[[Estimate], None]] = []

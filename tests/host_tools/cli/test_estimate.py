@@ -97,7 +97,7 @@ def test_the_command_names_and_corrects_a_clock_and_names_a_hidden_bus():
 @pytest.mark.parametrize("recording", ["p.c37", "p.pcap", None])
 def test_streams_and_captures_give_the_same(recording):
     Path("out.csv").write_text("old\n" * 1000)
-    estimate(save_site(source="p.c37"), recording, output=Path("out.csv"))
+    estimate(save_site(source="p.c37"), recording and [recording], output=Path("out.csv"))
     assert len(assert_true_states(Path("out.csv").read_text())) == 32
 
 
@@ -112,17 +112,73 @@ def test_streams_and_captures_give_the_same(recording):
 )
 def test_a_site_that_does_not_fit_the_data_is_refused(old, new, message):
     with pytest.raises(UserError, match=message):
-        estimate(save_site(old, new), "p.csv", output=Path("out.csv"))
+        estimate(save_site(old, new), ["p.csv"], output=Path("out.csv"))
     assert not Path("out.csv").exists()
+
+
+def save_phasors(name, reports):
+    with PhasorWriter(Path(name)) as writer:
+        for report in reports:
+            writer.write(report)
+    return name
+
+
+def test_a_file_for_each_pmu_is_merged_and_the_flags_are_summed_up(capsys):
+    steps = [reports(step) for step in range(8)]
+    steps[0][1].stat = 0xC000
+    names = [save_phasors(f"{pmu}.csv", [step[pmu] for step in steps]) for pmu in (0, 1)]
+    estimate(save_site(), names)
+    output = capsys.readouterr()
+    assert len(assert_true_states(output.out)) == 32
+    assert output.err.endswith("8 estimates; flags: pmu2:invalid in 1\n")
+    with pytest.raises(UserError, match="merges only files"):
+        estimate(save_site(), [names[0], "tcp://127.0.0.1:1"])
+
+
+def test_a_pmu_set_to_the_other_nominal_frequency_is_refused_before_any_output():
+    steps = [reports(step) for step in range(12)]
+    for step, (_, report) in enumerate(steps):
+        turn = np.exp(2j * np.pi * (50 - 60) * step / 50)
+        report.phasors = {name: value * turn for name, value in report.phasors.items()}
+        report.stat = 0xC000 * (step < 3)
+    Path("out.csv").write_text("old")
+    with pytest.raises(UserError, match="angles of PMU 2 are taken against 60 Hz"):
+        estimate(save_site(), [save_phasors("p.csv", sum(steps, []))], output=Path("out.csv"))
+    assert Path("out.csv").read_text() == "old"
+
+
+@pytest.mark.parametrize(
+    "base_kv, sign, words",
+    [(11, 1, None), (13.75, 1, "multiplied by 0.8"), (10, 1, "multiplied by 1.1"), (11, -1, "direction")],
+)
+def test_a_wrong_base_or_reversed_currents_are_named(capsys, base_kv, sign, words):
+    sent = sum((reports(step) for step in range(8)), [])
+    for report in sent:
+        report.phasors["I1"] *= sign
+    site = save_site("\nbus = ", f"\nbase_kv = {base_kv}\nbus = ")
+    site.write_text(site.read_text().replace("\nbus = ", "\nsigma_pu = 0.0001\nbus = "))
+    estimate(site, [save_phasors("p.csv", sent)], "wls")
+    notes = capsys.readouterr().err
+    assert words in notes if words else "estimates are wrong" not in notes
+
+
+def test_an_impossible_voltage_is_flagged(capsys):
+    sent = sum((reports(step) for step in range(8)), [])
+    for report in sent[1::2]:
+        report.phasors["I1"] = 5j * AMPERES  # raises bus 30 by 1 pu
+    estimate(save_site(), [save_phasors("p.csv", sent)], "wls")
+    output = capsys.readouterr()
+    assert [row["flag"] for row in csv.DictReader(output.out.splitlines())][-4:-1] == ["", "", "implausible"]
+    assert "implausible in 8" in output.err
 
 
 def test_a_failure_loses_no_file():
     Path("out.csv").write_text("old")
     for output in ("out.csv", "new.csv"):
         with pytest.raises(UserError, match="absent.csv"):
-            estimate(save_site(), "absent.csv", output=Path(output))
+            estimate(save_site(), ["absent.csv"], output=Path(output))
     with pytest.raises(UserError, match="one of the inputs"):
-        estimate(save_site(), "p.csv", output=Path("p.csv"))
+        estimate(save_site(), ["p.csv"], output=Path("p.csv"))
     assert Path("out.csv").read_text() == "old"
     assert not Path("new.csv").exists()
 
