@@ -1,13 +1,11 @@
 """Watching one source: counts for each PMU, and remarks on what looks wrong."""
 
-import cmath
-import math
-import re
 import sys
 import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from tinypmu.c37118 import ConfigurationFrame, DataFrame, Discarded, Event, UnreadFrame
 from tinypmu.c37118.data import is_absent
@@ -15,10 +13,7 @@ from tinypmu.errors import UserError
 from tinypmu.links.conversation import SILENCE_S
 from tinypmu.links.statistics import PmuStatistics, Tally
 from tinypmu.report import Report
-
-_TURN = cmath.rect(1, 2 * math.pi / 3)
-_REVERSED_REPORTS = 10  # in a row, so that a transient does not count
-_PHASE_SETS = (("A", "B", "C"), ("R", "S", "T"), ("L1", "L2", "L3"))
+from tinypmu.wiring_check import WiringCheck
 
 
 class Monitor:
@@ -28,8 +23,7 @@ class Monitor:
         self._name, self._is_live, self._id_code, self._note = name, is_live, id_code, note
         self._tallies: dict[int, Tally] = {}
         self._others: set[int] = set()
-        self._phase_sets: dict[int, list[list[str]]] = {}
-        self._reversed: Counter[str] = Counter()
+        self._checks: dict[int, WiringCheck] = {}
         self._silent: set[int] = set()
         self._started_s = time.monotonic()
         self._damaged_bytes = 0
@@ -83,8 +77,13 @@ class Monitor:
             tally = self._tallies.setdefault(pmu.pmu, Tally(pmu.pmu))
             if tally.configuration not in (None, pmu):
                 self._note(f"PMU {pmu.pmu} has changed its configuration")
+            if tally.configuration != pmu:
+                names, note = [channel.name for channel in pmu.phasors], partial(self._note_on, pmu.pmu)
+                self._checks[pmu.pmu] = WiringCheck(names, pmu.nominal_hz, note)
             tally.configuration, tally.rate_hz = pmu, frame.configuration.rate_hz
-            self._phase_sets[pmu.pmu] = _phase_sets([c.name for c in pmu.phasors if not c.is_current])
+
+    def _note_on(self, pmu: int, remark: str) -> None:
+        self._note(f"PMU {pmu}: {remark}")
 
     def _count(self, frame: DataFrame) -> list[Report]:
         reports = [
@@ -94,21 +93,10 @@ class Monitor:
             if self._first_s is None:
                 self._first_s = time.monotonic() if self._is_live else report.time_s
             self._tallies[report.pmu].add(report, time.time() if self._is_live else None)
-            self._check_phase_order(report)
+            self._checks[report.pmu].take(report)
         if not self._tallies and self._is_live and self._waited_s() > SILENCE_S:
             self.finish()
         return reports
-
-    def _check_phase_order(self, report: Report) -> None:
-        for names in self._phase_sets[report.pmu]:
-            key = f"PMU {report.pmu}: the phase order of {', '.join(names)} is reversed"
-            if self._reversed[key] >= _REVERSED_REPORTS:
-                continue
-            a, b, c = (report.phasors.get(name, 0) for name in names)
-            positive, negative = a + _TURN * b + _TURN**2 * c, a + _TURN**2 * b + _TURN * c
-            self._reversed[key] = self._reversed[key] + 1 if abs(negative) > 4 * abs(positive) else 0
-            if self._reversed[key] == _REVERSED_REPORTS:
-                self._note(f"{key}; swap two of the phase leads")
 
     def statistics(self) -> list[PmuStatistics]:
         """Also remarks on a PMU that has fallen silent or returned since the last call."""
@@ -131,15 +119,3 @@ class Monitor:
             self._note(f"skipped {self._damaged_bytes} bytes that were damaged or cut off")
         for reason, count in self._unread.items():
             self._note(f"skipped {count} frames: {reason}")
-
-
-def _phase_sets(names: list[str]) -> list[list[str]]:
-    """Triples whose names differ only in the phase, as VALPM, VBLPM and VCLPM do."""
-    by_upper = {name.upper(): name for name in names}
-    triples = (
-        [name[: match.start()] + phase + name[match.end() :] for phase in phases]
-        for name in by_upper
-        for phases in _PHASE_SETS
-        for match in re.finditer(phases[0], name)
-    )
-    return [[by_upper[name] for name in triple] for triple in triples if by_upper.keys() >= set(triple)]

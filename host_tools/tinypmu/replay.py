@@ -23,7 +23,9 @@ from tinypmu.recordings.stretches import Stretch, rows_by_stretch
 from tinypmu.recordings.survey import FASTEST_HZ, Survey
 from tinypmu.recordings.text import Note, print_note
 from tinypmu.report import Report
+from tinypmu.wiring_check import WiringCheck
 from tinypmu_edge.design import window_taps
+from tinypmu_edge.frames import phasor_names
 from tinypmu_edge.settings import Settings
 
 _SETTLING_TICKS = 3  # beyond the window's taps, before a report can be valid
@@ -84,6 +86,8 @@ class Replay:
         wanted = set(self._stretches)
         count = valid = 0
         latest_s = -math.inf
+        currents = phasor_names(1 + len(self._survey.currents))[4:]  # the survey has judged the voltages
+        check = WiringCheck(currents, self._nominal_hz, self._note)
         for stretch, rows in rows_by_stretch(self._survey.stretches, self._survey.read()):
             if stretch not in wanted:
                 continue
@@ -92,6 +96,7 @@ class Replay:
                     "the recording's time steps back; each instant is reported once, from its first samples"
                 )
             for report in _after(latest_s, self._measure(stretch, rows, watch)):
+                check.take(report)
                 self._tell_notes()
                 count, valid, latest_s = count + 1, valid + report.valid, report.time_s
                 yield report

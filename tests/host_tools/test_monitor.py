@@ -63,6 +63,13 @@ def test_reversed_phase_order_gets_a_hint(tmp_path):
     assert result.stdout.startswith("time,pmu,channel,") and len(result.stdout.splitlines()) == 61
 
 
+def test_a_pmu_set_to_the_other_nominal_frequency_gets_a_hint(tmp_path):
+    angle = 2 * np.pi * (60 * np.arange(2400)[:, None] / 4800 - np.arange(3) / 3)
+    board = HostedPmu(Settings(nominal_hz=50, sample_rate_hz=4800))
+    (tmp_path / "a.c37").write_bytes(board.feed((325 * np.cos(angle), None)))
+    assert tinypmu("monitor", tmp_path / "a.c37").stderr.count("set to 50 Hz on a 60 Hz grid") == 1
+
+
 def test_a_board_without_gps_is_shown_and_ctrl_c_leaves_the_file_whole(tmp_path):
     path = tmp_path / "a.csv"
     with SerialDevice(SEVEN) as device:

@@ -39,6 +39,10 @@ def choose_channels(
     currents = currents or _find_sets(others, "current", _TO_NEUTRAL)
     if not currents and (loose := [channel for channel in others if _is_kind(channel, "current")]):
         note(f"leaving out {names_of(loose[:16])}: currents come in sets of three, which --channels can name")
+    unknown = [one for one in others if not (_is_kind(one, "voltage") or _is_kind(one, "current"))]
+    if unknown and not wanted:
+        more = f" and {len(unknown) - 8} more" if len(unknown) > 8 else ""
+        note(f"leaving out {names_of(unknown[:8])}{more}: neither voltages nor currents, by unit and name")
     return voltages, currents
 
 

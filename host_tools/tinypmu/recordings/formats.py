@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from tinypmu.errors import UserError
+from tinypmu.links.address import is_stream_file
 from tinypmu.recordings.comtrade.record import ComtradeRecord, is_comtrade
 from tinypmu.recordings.recording import Recording
 from tinypmu.recordings.text import Note
@@ -15,6 +16,8 @@ def open_recording(path: Path, note: Note, rate_hz: float | None = None, primary
         raise UserError(f"{path} is a folder, pipe or device; name a file, since a recording is read twice")
     if is_comtrade(path):
         return ComtradeRecord(path, note, rate_hz, primary)
+    if path.is_file() and is_stream_file(path):
+        raise UserError(f"{path} holds C37.118 frames, not waveforms; read it with `tinypmu monitor`")
     if primary:
         raise UserError(f"{path} is not COMTRADE, so it has no transformer ratios; leave out --primary")
     return WaveformCsv(path, note, rate_hz)

@@ -122,6 +122,8 @@ def read_phasors(path: Path) -> Iterator[Report]:
 
 def _read_rows(path: Path) -> Iterator[_Phasor]:
     with open_table(path, ["time", "pmu", "channel", "magnitude", "angle", "freq", "rocof", "stat"]) as table:
+        if {"va", "vb", "vc"} <= {heading.name for heading in table.headings}:
+            raise UserError(f"{path} holds waveforms; turn them into phasors with `tinypmu replay` first")
         time = table.column("time", "timestamp", units=SECONDS)
         pmu, channel = table.column("pmu"), table.column("channel")
         magnitude = table.column("magnitude", units={**VOLTS, **AMPERES, "pu": 1.0, "rms": 1.0})

@@ -1,5 +1,6 @@
 """Waveforms in CSV."""
 
+import difflib
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,7 @@ from tinypmu.recordings.text import Note
 
 _TIME_NAMES = ["time", "t", "timestamp", "local_time", "datetime", "seconds", "second", "x-axis", "x"]
 _HEADER_NAMES = ["time", "va", "vb", "vc", "ua", "ub", "uc", "ch1", "ch2", "ch3", *_TIME_NAMES]
+_GAMMA_NAMES = ["gamma_a", "gamma_b", "gamma_c", "gamma"]
 _MORE_DIGITS = "save times with more digits, or pass --rate"
 
 
@@ -35,6 +37,12 @@ class WaveformCsv:
                 for index, heading in enumerate(table.headings)
                 if heading.label and index not in taken
             ]
+            for channel in self.channels:
+                if difflib.get_close_matches(channel.name.lower(), _GAMMA_NAMES, cutoff=0.8):
+                    raise UserError(
+                        f"{path}: column {channel.name!r} looks like a misspelt gamma; "
+                        f"name it one of {', '.join(_GAMMA_NAMES)}, or something unlike them"
+                    )
             if time is None and rate_hz is None:
                 raise UserError(f"{path} has no time column; name one 'time', or pass the sample --rate")
             if time and rate_hz:

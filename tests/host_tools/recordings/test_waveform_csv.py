@@ -179,6 +179,19 @@ def test_wiring_faults_are_named(tmp_path, mix, words):
     assert words in replayed(save(tmp_path, csv_text(values=waves(times()) @ mix)))[1]
 
 
+def test_reversed_currents_and_unused_columns_are_named(tmp_path):
+    volts = waves(times())
+    values = np.hstack([volts, volts[:, [0, 2, 1]] / 10, volts[:, :1] * 0 + 21])
+    notes = replayed(save(tmp_path, csv_text(values=values, header="time,va,vb,vc,ia,ib,ic,temperature")))[1]
+    assert "order of IA, IB, IC is reversed" in notes and "leaving out temperature" in notes
+
+
+def test_a_misspelt_gamma_is_refused(tmp_path):
+    values = np.hstack([waves(times()) / 2, np.full((720, 1), 0.5)])
+    with pytest.raises(UserError, match="'gama' looks like a misspelt gamma"):
+        replayed(save(tmp_path, csv_text(values=values, header="time,va,vb,vc,gama")))
+
+
 @pytest.mark.parametrize("rms", [0, 1])
 def test_silence_and_noise_are_no_signal(tmp_path, rms):
     reports, notes = replayed(
