@@ -3,13 +3,14 @@
 Every command module is imported at start-up, so each imports its heavy libraries inside its function.
 """
 
+import errno
 import importlib
 import os
 import pkgutil
 import signal
 import sys
-from importlib.metadata import entry_points
-from typing import NoReturn
+from importlib.metadata import entry_points, version
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -18,9 +19,21 @@ from tinypmu.errors import UserError
 _INTERRUPTED = 128 + signal.SIGINT
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        print("tinypmu", version("tinypmu"))
+        raise typer.Exit
+
+
+def _options(
+    _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """A phasor measurement unit for a few dollars, and the tools around it."""
+
+
 def _build_app() -> typer.Typer:
     app = typer.Typer(
-        help="A phasor measurement unit for a few dollars, and the tools around it.",
+        callback=_options,
         add_completion=False,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
@@ -29,9 +42,8 @@ def _build_app() -> typer.Typer:
     for package in [sys.modules[__name__], *plugins]:
         for module in pkgutil.iter_modules(package.__path__):
             if not module.name.startswith("_"):
-                app.command()(
-                    getattr(importlib.import_module(f"{package.__name__}.{module.name}"), module.name)
-                )
+                command = getattr(importlib.import_module(f"{package.__name__}.{module.name}"), module.name)
+                app.command(short_help=command.__doc__.splitlines()[0])(command)  # or it would be cut short
     return app
 
 
@@ -55,6 +67,9 @@ def main() -> None:
         # The reader (`head`, say) has what it wanted; keep the exit-time flush quiet.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            name = error.filename or "the output"
+            _fail(f"cannot write {name}: {error.strerror}; make room, or write elsewhere")
         _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except Exception as error:
         # Typer's usage errors have no public base class across its versions.

@@ -20,7 +20,7 @@ try:
     from nats.js import JetStreamContext
     from nats.js.kv import KeyValue
 except ModuleNotFoundError:
-    raise UserError('nats:// needs the nats-py package; run pip install ".[nats]" in the checkout') from None
+    raise UserError('nats:// needs the nats-py package; run pip install "tinypmu[nats]"') from None
 
 CONFIGURATION_HEADER = "Configuration"
 """Of each message: the key under which the state bucket holds the frame's configuration."""

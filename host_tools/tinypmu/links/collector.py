@@ -85,13 +85,15 @@ class Collector:
         pmu = counted.pmu
         link, strays = self._links[pmu], self._aligner.strays[pmu]
         state, problem = counted.state, link.problem
-        if link.state in ("down", "ended") or (link.state == "connecting" and counted.last):
+        is_stranger = not self.tallies[pmu].configuration and pmu in self._strangers
+        if is_stranger and link.state in ("streaming", "ended"):
+            others = ", ".join(map(str, self._strangers[pmu][:8]))
+            state = "ended" if link.state == "ended" else "silent"
+            problem = f"{link.name} carries PMU {others}, not {pmu}; correct the id"
+        elif link.state in ("down", "ended") or (link.state == "connecting" and counted.last):
             state = "down" if link.state == "connecting" else link.state
         elif state == "streaming":
             problem = None
-        elif not self.tallies[pmu].configuration and pmu in self._strangers and link.state == "streaming":
-            others = ", ".join(map(str, self._strangers[pmu][:8]))
-            state, problem = "silent", f"{link.name} carries PMU {others}, not {pmu}; correct the id"
         elif state == "silent":
             problem = problem or f"{link.name} sends nothing for PMU {pmu}; check the device and its link"
         return replace(

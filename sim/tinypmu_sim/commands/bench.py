@@ -28,6 +28,6 @@ def bench(
                 missed |= figure.missed
         except ModuleNotFoundError as error:
             raise UserError(
-                f'benchmark {name} needs {error.name}; run pip install ".[bench]" in the checkout'
+                f'benchmark {name} needs {error.name}; run pip install "tinypmu[bench]"'
             ) from error
     raise typer.Exit(int(missed))
