@@ -238,20 +238,15 @@ class Client:
         return [each for each in reports_in(self.events) if each.valid]
 
 
-class Serve:
-    """A real `tinypmu serve` process."""
+class Running:
+    """A real `tinypmu` process, and what it has logged so far."""
 
-    def __init__(self, folder, sources, *arguments, **options):
-        site = folder / f"site{len(list(folder.glob('site*')))}.toml"
-        site.write_text("".join(f"[[pmu]]\nid = {pmu}\nsource = '{name}'\n" for pmu, name in sources.items()))
-        command = [*TINYPMU, "serve", site, "--listen", "0", *map(str, arguments)]
-        self.process = subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
-        )
+    def __init__(self, *arguments, **options):
+        command = [*TINYPMU, *map(str, arguments)]
+        self.process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options)
         self.log = ""
         self._reader = threading.Thread(target=self._read_log, daemon=True)
         self._reader.start()
-        self.port = int(self.says(r"serving .*tcp://127.0.0.1:(\d+)")[1])
 
     def _read_log(self):
         for line in self.process.stderr:
@@ -261,6 +256,14 @@ class Serve:
         until(lambda: re.search(pattern, self.log) or not self._reader.is_alive())
         assert re.search(pattern, self.log), self.log
         return re.search(pattern, self.log)
+
+
+class Serve(Running):
+    def __init__(self, folder, sources, *arguments, **options):
+        site = folder / f"site{len(list(folder.glob('site*')))}.toml"
+        site.write_text("".join(f"[[pmu]]\nid = {pmu}\nsource = '{name}'\n" for pmu, name in sources.items()))
+        super().__init__("serve", site, "--listen", 0, *arguments, stdout=subprocess.PIPE, **options)
+        self.port = int(self.says(r"serving .*tcp://127.0.0.1:(\d+)")[1])
 
     def stop(self):
         """Return its summary."""

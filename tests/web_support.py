@@ -1,15 +1,13 @@
 """A headless browser, and commands that serve a page. Everything stays on loopback."""
 
 import json
-import re
 import subprocess
-import threading
 from contextlib import contextmanager
 from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
-from stream_support import PATIENCE_S, until
-from support import TINYPMU, missing_tool, tool
+from stream_support import PATIENCE_S, Running
+from support import missing_tool, tool
 
 
 @contextmanager
@@ -53,24 +51,11 @@ def state(url, query=""):
     return json.loads(get(url, f"/state.json?{query}")[1])
 
 
-class WithPage:
-    """A real `tinypmu` process with its page on a free port."""
+class WithPage(Running):
+    """With its page on a free port."""
 
     def __init__(self, *arguments, stdout=subprocess.DEVNULL):
-        command = [*TINYPMU, *map(str, arguments), "--web-listen", "0"]
-        self.process = subprocess.Popen(command, stdout=stdout, stderr=subprocess.PIPE, text=True)
-        self.log = ""
-        self._reader = threading.Thread(target=self._read_log, daemon=True)
-        self._reader.start()
-
-    def _read_log(self):
-        for line in self.process.stderr:
-            self.log += line
-
-    def says(self, pattern):
-        until(lambda: re.search(pattern, self.log) or not self._reader.is_alive())
-        assert re.search(pattern, self.log), self.log
-        return re.search(pattern, self.log)
+        super().__init__(*arguments, "--web-listen", 0, stdout=stdout)
 
     @property
     def url(self):
