@@ -31,7 +31,11 @@ class WaveformCsv:
         self._note, self._rate_hz = note, rate_hz
         with open_table(path, _HEADER_NAMES, note) as table:
             self._offset_s, time = _time_column(table)
-            taken = {column.index for column in [time, *_gamma_columns(table).values()] if column}
+            gammas = _gamma_columns(table)
+            if 0 < len(gammas) < 3:
+                absent = " or ".join(_GAMMA_NAMES[phase] for phase in range(3) if phase not in gammas)
+                note(f"{path} has no {absent}, so gamma is taken as 1 there")
+            taken = {column.index for column in [time, *gammas.values()] if column}
             self.channels = [
                 Channel(index, "".join(filter(str.isprintable, heading.label[:128])), _unit(heading))
                 for index, heading in enumerate(table.headings)
