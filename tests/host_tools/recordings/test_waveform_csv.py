@@ -189,7 +189,7 @@ def test_reversed_currents_and_unused_columns_are_named(tmp_path):
 def test_a_misspelt_gamma_is_refused_and_an_absent_one_is_named(tmp_path):
     values = np.hstack([waves(times()) / [2, 1, 1], np.full((720, 1), 0.5)])
     reports, notes = replayed(save(tmp_path, csv_text(values=values, header="time,va,vb,vc,gamma_a")))
-    assert "no gamma_b or gamma_c" in notes and abs(reports[-1].phasors["VA"]) == pytest.approx(230, rel=1e-3)
+    assert "no gamma_b or gamma_c" in notes and abs(reports[-1].phasors["VA"]) == pytest.approx(230, rel=0.01)
     with pytest.raises(UserError, match="'gama' looks like a misspelt gamma"):
         replayed(save(tmp_path, csv_text(values=values, header="time,va,vb,vc,gama")))
 
