@@ -66,8 +66,13 @@ def check_steady(desk, spell, settings, seconds):
     assert not outcome.analog(status.SAMPLES_MISSING).any()
     assert np.ptp(outcome.analog(status.FRAMES_DROPPED)) == 0
     assert np.allclose(outcome.analog(status.CLOCK_SKEW_PPM), SKEW_PPM, atol=1)
-    assert spell.idle_share >= 0.25
     return (1 - spell.idle_share) * 1e6 * megahertz / pico_cycles_per_s(settings)
+
+
+def check_idle(desk, settings):
+    spell = desk.watch(1)
+    assert check_steady(desk, spell, settings, 1) == pytest.approx(1, abs=0.05)
+    assert spell.idle_share >= 0.25
 
 
 @pytest.mark.parametrize("settings", ["", CURRENTS], ids=["adc", "ad7606"])
@@ -76,12 +81,13 @@ def test_flash_then_monitor(desk, tmp_path, settings):
         desk.watch(0.8)
         reflash(desk, settings)  # while it streams
     desk.await_lock()
+    check_idle(desk, settings)
+    # Idle time comes first: to monitor, a slow emulator seems stalled, and gets a flood of commands.
     command = desk.command("monitor", desk.port, "-o", tmp_path / "phasors.csv")
-    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as monitor:
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as monitor:
         spell = desk.watch(5, through_port=True)
         monitor.send_signal(signal.SIGINT)
 
-    # To monitor the board seems very slow, so it keeps repeating its commands, which costs idle time.
     check_steady(desk, spell, settings, 5)
     seen = desk.judge(list(read_phasors(tmp_path / "phasors.csv")), int(bool(settings)))
     assert len(seen.time_s) > 150 and seen.tve_percent.max() < 0.3
@@ -96,7 +102,7 @@ def test_flash_then_monitor(desk, tmp_path, settings):
 def test_it_holds_the_most_that_flash_allows(desk, settings):
     reflash(desk, settings)
     desk.await_lock()
-    assert check_steady(desk, desk.watch(1), settings, 1) == pytest.approx(1, abs=0.05)
+    check_idle(desk, settings)
 
 
 @pytest.mark.parametrize("settings", ["", CURRENTS], ids=["adc", "ad7606"])
