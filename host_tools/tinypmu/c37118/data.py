@@ -44,7 +44,7 @@ class DataFrame:
 _PHASOR_CODE: dict[int, str] = {
     0: "NO_PHASOR if x{k} == y{k} == NO_VALUE else complex(x{k}, y{k})",
     Format.POLAR: "NO_PHASOR if y{k} == NO_VALUE else rect(x{k}, y{k} / COUNTS_PER_RAD)",
-    Format.FLOAT_PHASORS: "y{k} * 1j + x{k}",
+    Format.FLOAT_PHASORS: "1j * y{k} + x{k}",
     Format.FLOAT_PHASORS | Format.POLAR: "rect(x{k}, y{k}) if isfinite(y{k}) else NO_PHASOR",
 }
 _INTEGER_RATE_CODE = (
