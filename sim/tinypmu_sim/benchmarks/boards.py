@@ -18,10 +18,10 @@ _PICO_LOADS = {
     "ADC, 2.4 kHz": "",
     "ADC, 2.4 kHz, class M": 'class = "M"\n',
     "ADC, 2.4 kHz, 60 Hz": "nominal_hz = 60\n",
-    "ADC, 4.8 kHz": "sample_rate_hz = 4800\n",
+    "ADC, 5.1 kHz": "sample_rate_hz = 5100\n",
     "AD7606 with currents, 2.4 kHz": _CURRENTS,
     "AD7606 with currents, 2.4 kHz, class M": 'class = "M"\n' + _CURRENTS,
-    "AD7606 with currents, 3.6 kHz": "sample_rate_hz = 3600\n" + _CURRENTS,
+    "AD7606 with currents, 3.9 kHz": "sample_rate_hz = 3900\n" + _CURRENTS,
 }
 _PICO2_LOADS = {
     "AD7606 with currents, 10 kHz": "sample_rate_hz = 10000\n" + _CURRENTS,
@@ -39,8 +39,9 @@ def _load(desk: "Desk", board_name: str, text: str) -> int:
 
 def _run_soundly(desk: "Desk") -> float:
     spell = desk.watch(_WINDOW_S)
-    sound = [report for report in spell.reports if report.valid and not report.analogs["SAMPLES_MISSING"]]
-    if len(sound) < 20 or len(spell.reports) < 49:  # the first pulse makes a window's worth invalid
+    reports, due = spell.reports, desk.bench.signal.nominal_hz * _WINDOW_S
+    is_whole = abs(len(reports) - due) <= 1 and not any(each.analogs["SAMPLES_MISSING"] for each in reports)
+    if not is_whole or sum(each.valid for each in reports) < due / 2:  # the first pulse spoils a window
         raise RuntimeError(f"the emulated board is not measuring; it sent {spell.sent[-200:]!r}")
     return spell.idle_share
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from rp2040py.device.bootrom import BOOTROM_B1
-from rp2040py.peripherals import adc
+from rp2040py.peripherals import adc, timer
 from rp2040py.peripherals.peripheral import BasePeripheral
 from rp2040py.peripherals.uart import RPUART
 from rp2040py.rp2040 import RP2040
@@ -14,7 +14,8 @@ from .pio import PacedPio
 
 RAM_AT = 0x2000_0000
 
-_ADC, _PLL_SYS, _PIO0 = 0x4004C, 0x40028, 0x50200  # rp2040py's keys: the address without its low 12 bits
+# rp2040py's keys: the address without its low 12 bits.
+_ADC, _PLL_SYS, _TIMER, _PIO0 = 0x4004C, 0x40028, 0x40054, 0x50200
 _CRYSTAL_HZ = 12e6
 _UART_LEVEL = 4  # as MicroPython sets it
 
@@ -80,6 +81,19 @@ class _Pll(BasePeripheral):
             self.post_dividers = value
 
 
+class _Timer(timer.RPTimer):
+    """Time stands still during a burst of instructions, so an alarm must fire after its microsecond.
+
+    Otherwise pico-sdk takes an alarm that it has just served for one still to come, and sleeps without any.
+    """
+
+    def write_uint32(self, offset: int, value: int) -> None:
+        super().write_uint32(offset, value)
+        if offset in timer.ALARM_REGS:
+            alarm = self.alarms[timer.ALARM_REGS.index(offset)]
+            alarm.clock_alarm.schedule(1000 * ((value - self._micros()) % 2**32 + 1.5))
+
+
 class Chip:
     """Its clock counts the crystal's nanoseconds, which need not be true ones."""
 
@@ -93,6 +107,7 @@ class Chip:
         mcu.core.bl_taken = operator.is_  # a hook on every call; this is the cheapest that does nothing
         mcu.adc = mcu.peripherals[_ADC] = _Adc(mcu, "ADC")
         mcu.uart[0].__class__ = _Uart
+        mcu.peripherals[_TIMER].__class__ = _Timer
         self.pll = mcu.peripherals[_PLL_SYS] = _Pll(mcu, "PLL_SYS")
         self.pio = mcu.peripherals[_PIO0] = PacedPio(mcu.pio[0], self.cycle_ns)
 
