@@ -49,20 +49,22 @@ class Meter:
         self.delay_ticks = self._ring // 2 + 1  # from a report's instant to its last sample
         self._looks_back = settings.pmu_class == "P"
         self._sound_ticks = 0
-        self._retune()
+        self._span[0] = 1
+        kernels.take_hat(self._health, self.groups[0], self._hats[0], self._span)
         self._restart(0)
 
     def track(self, samples: "list[Buffer]", first: int, count: int) -> int:
         """Take up to `count` rows, and return how many were taken."""
         kernels, span, groups = self._kernels, self._span, self.groups  # a fourth would allocate a tuple
         residuals, at = self._residuals, self._cycle_at
-        count = min(count, self._cycle - at)
+        left = self._cycle - at
+        count = count if count < left else left  # `min` is slow on a board
         span[0], span[1], span[2] = count, first, at
         kernels.track_voltage(groups[0], samples[0], residuals[0], span)
         for group in range(1, len(groups)):
             kernels.track_current(groups[group], samples[group], residuals[group], span)
         self._cycle_at = at + count
-        if self._cycle_at == self._cycle:
+        if count == left:
             self._start_cycle()
         return count
 
@@ -76,10 +78,6 @@ class Meter:
     def _forget(self, group: int, first: int, end: int) -> None:
         self._span[0], self._span[1] = end - first, first
         self._kernels.forget(self._residuals[group], self._span)
-
-    def _retune(self) -> int:
-        self._span[0], self._span[1] = 1, self._newest
-        return self._kernels.take_hat(self._health, self.groups[0], self._hats[0], self._span)
 
     def _restart(self, group: int) -> None:
         if group == 0:
@@ -98,17 +96,21 @@ class Meter:
 
     def close_tick(self) -> None:
         kernels, span, groups = self._kernels, self._span, self.groups
-        self._newest = (self._newest + 1) % self._ring
-        sound_ticks = min(self._sound_ticks + 1, 2 * self.delay_ticks + _LOOK_BACK_TICKS)
+        self._newest = newest = (self._newest + 1) % self._ring
+        sound_ticks = self._sound_ticks
+        if sound_ticks < 2 * self.delay_ticks + _LOOK_BACK_TICKS:
+            sound_ticks += 1
+        span[0], span[1] = 1, newest
         for group in range(len(groups)):
-            span[0], span[1] = 1, self._newest
             finding = kernels.close_tick(groups[group], self.tick, self._hats[group], span)
-            if finding and not (finding == _CLIPPING and self._is_pure(group)):
-                sound_ticks = 0
+            if finding:
+                if not (finding == _CLIPPING and self._is_pure(group)):
+                    sound_ticks = 0
                 if finding == _STARVED:
                     self._restart(group)
+                span[0], span[1] = 1, newest
 
-        diverged = self._retune()
+        diverged = kernels.take_hat(self._health, groups[0], self._hats[0], span)
         verdict = kernels.judge(self._health, groups[0], self.tick)
         if diverged:
             self._restart(0)
@@ -135,9 +137,10 @@ class Meter:
         )
         span[0], span[1] = self._ring, 1
         kernels.weigh_response(self._frequency, self._taps, span)
+        self._line_up_taps(1)  # for `report_phasors`
         return kernels.find_correction(self._frequency, self.correction) > 0 and spare_ticks >= 0
 
     def report_phasors(self, group: int, phasors: "Buffer") -> None:
-        self._line_up_taps(1)
+        """Follows `report_rates` at once, for each group."""
         self._kernels.weigh_phases(self.groups[group], self._hats[group], self._taps, self._span)
         self._kernels.report_phasors(self.groups[group], self.correction, phasors)

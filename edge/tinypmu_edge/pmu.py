@@ -35,7 +35,6 @@ class Pmu:
         self.meter = Meter(settings, kernels)
         self.time = Timekeeper(settings, kernels, pulses, start)
         self._ticks_per_report = settings.ticks_per_second // settings.report_rate
-        self._samples_per_tick = int(settings.sample_rate_hz / settings.ticks_per_second)
         self._stamp = Second()
         self._fields = [_field(kernels, layout) for layout in ("Phasors", "Rates", "ClockReport", "Losses")]
         self._trailer = self._fields[1:]
@@ -82,7 +81,7 @@ class Pmu:
     def samples_to_report(self) -> int:
         """How many samples may gather without delaying a report; at most two ticks' worth."""
         if (self.time.tick + 1 - self.meter.delay_ticks) % self._ticks_per_report:
-            return self.samples_left + self._samples_per_tick
+            return self.samples_left + self.time.next_tick_samples()
         return self.samples_left
 
     def _skip(self, count: int) -> None:
@@ -128,13 +127,13 @@ class Pmu:
             if self._reports_to_announcement == 0:
                 self._reports_to_announcement = _ANNOUNCE_EVERY_S * settings.report_rate
                 self._owe(_SEND_CFG2)
-                self._send()
             self._reports_to_announcement -= 1
         self._seal(frame, tick)
         # A reply that is waiting goes first, or a slow link would never find room for it.
+        if self._owed:
+            self._send()
         if self._owed or not self._outbox.offer(frame):
             self.frames_dropped = (self.frames_dropped + 1) & 0xFFFFFF
-        self._send()
 
     def _seal(self, frame: bytearray, tick: int) -> None:
         per_second = self._settings.ticks_per_second
@@ -159,4 +158,3 @@ class Pmu:
                 self._seal(self._replies[index], self.time.tick)
                 self._outbox.offer(self._replies[index])
                 self._owed ^= 1 << index
-                self._outbox.flush()

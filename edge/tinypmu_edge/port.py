@@ -23,9 +23,18 @@ class Outbox:
         return len(frame) <= (self._start - self._end - 1) & self._mask
 
     def offer(self, frame: bytearray) -> bool:
-        if not self.has_room(frame):
+        """Send what the link takes, and queue the rest. A frame mostly leaves at once, without a copy."""
+        size, sent = len(frame), 0
+        if self._start != self._end:
+            self.flush()
+        if self._start == self._end:
+            sent = self._link.write(frame, 0, size)
+            if sent == size:
+                return True
+        elif not self.has_room(frame):
             return False
-        self._end = self._kernels.put_in_ring(self._ring, self._end, self._mask, frame, len(frame))
+        self._end = self._kernels.put_in_ring(self._ring, self._end, self._mask, frame, size)
+        self._start = (self._start + sent) & self._mask
         return True
 
     def flush(self) -> None:

@@ -73,6 +73,9 @@ class Timekeeper:
         self._next_sample = (self._next_sample + samples) & SAMPLE_MASK
         return samples
 
+    def next_tick_samples(self) -> int:
+        return self._kernels.foresee_tick(self._clock)
+
     def advance(self) -> bool:
         """Move to the next tick and weigh the pulses before it. Return True if the time stepped."""
         self.tick += 1
@@ -169,6 +172,8 @@ class Timekeeper:
             return 0
 
         decade, bound = 1, 1  # under 100 ns
+        if not known:
+            decade, bound = 9, 100_000_000
         while decade < 9 and error_tenths_us >= bound:
             decade, bound = decade + 1, bound * 10
         stat = (decade if decade < 7 else status.TIME_ERROR_UNKNOWN) << status.TIME_ERROR_SHIFT

@@ -96,8 +96,8 @@ def test_flash_then_monitor(desk, tmp_path, settings):
 
 @pytest.mark.parametrize(
     "settings",
-    ['class = "M"', "sample_rate_hz = 4800", "sample_rate_hz = 3600\n" + CURRENTS],
-    ids=["class_m", "adc_4800", "ad7606_3600"],
+    ['class = "M"', "sample_rate_hz = 5100", "sample_rate_hz = 3900\n" + CURRENTS],
+    ids=["class_m", "adc_5100", "ad7606_3900"],
 )
 def test_it_holds_the_most_that_flash_allows(desk, settings):
     reflash(desk, settings)

@@ -61,19 +61,29 @@ def _tick_parts(clock: Clock) -> float:
     return clock.whole_samples * clock.parts_per_sample + clock.extra_parts
 
 
-@kernel
-def open_tick(clock: Clock, tick: Tick, odd: int) -> int:
-    """Lay out the next tick, and return how many samples it holds."""
+def _next_tick(clock: Clock) -> tuple[float, float, float]:
+    """Its slew, and the parts and the samples that it has beyond the whole nominal ones."""
     max_slew_us = SLEW_PPM * 1e-6 * clock.tick_us
     slew_us = clamp(clock.offset_us, -max_slew_us, max_slew_us)
     slew_us = select(clock.offset_us * clock.offset_us > STEP_US**2, clock.offset_us, slew_us)
-    clock.offset_us -= slew_us
-    clock.age_ticks += 1
-
     skew = clock.skew_ppm * 1e-6
     stretch = skew + (1 + skew) * slew_us / clock.tick_us
     excess_parts = clock.extra_parts + _tick_parts(clock) * stretch
-    extra = (excess_parts - clock.lead_parts) / clock.parts_per_sample // 1 + 1
+    return slew_us, excess_parts, (excess_parts - clock.lead_parts) / clock.parts_per_sample // 1 + 1
+
+
+@kernel
+def foresee_tick(clock: Clock) -> int:
+    """What `open_tick` will return, unless a pulse comes first."""
+    return clock.whole_samples + _next_tick(clock)[2]  # type: ignore[return-value]
+
+
+@kernel
+def open_tick(clock: Clock, tick: Tick, odd: int) -> int:
+    """Lay out the next tick, and return how many samples it holds."""
+    slew_us, excess_parts, extra = _next_tick(clock)
+    clock.offset_us -= slew_us
+    clock.age_ticks += 1
     samples, lead = clock.whole_samples + extra, clock.lead_parts / clock.parts_per_sample
     per_sample = 1 / (clock.whole_samples + excess_parts / clock.parts_per_sample)
 

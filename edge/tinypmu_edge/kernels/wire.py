@@ -17,9 +17,13 @@ def crc(frame: ptr8, length: int) -> int:
 @integer_kernel
 def put_words(frame: ptr8, at: int, words: ptr8, length: int) -> int:
     """Copy `length` bytes of little-endian words to the frame as big-endian. Return where they end."""
-    for index in range(length):
-        frame[at + index] = words[index ^ 3]
-    return at + length
+    for index in range(0, length, 4):
+        frame[at] = words[index + 3]
+        frame[at + 1] = words[index + 2]
+        frame[at + 2] = words[index + 1]
+        frame[at + 3] = words[index]
+        at += 4
+    return at
 
 
 @integer_kernel

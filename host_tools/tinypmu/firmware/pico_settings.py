@@ -40,13 +40,13 @@ def _cycles_per_sample(groups: int) -> int:
         sum(bool(value.operands) for value in trace(kernel).values)
         for kernel in (track_voltage, track_current)
     )
-    return 72 * (voltage + current * (groups - 1)) + 500 * groups
+    return 70 * (voltage + current * (groups - 1)) + 500 * groups
 
 
 def pico_cycles_per_s(settings: Settings) -> float:
     """What an RP2040 spends. The figures are fitted to the emulated board, whose tests hold them to it."""
     currents, taps = settings.groups - 1, len(window_taps(settings))
-    per_tick = 195_000 + 15_000 * currents + 300 * taps
+    per_tick = 155_000 + 15_000 * currents + 300 * taps
     per_report = 190_000 + 40_000 * currents + 1100 * taps * settings.groups
     slow = per_tick * settings.ticks_per_second + per_report * settings.report_rate
     adding_up = 0 if currents else 20 * _CONVERSIONS_PER_S["pico"]

@@ -65,6 +65,7 @@ def _serve(pmu: Pmu, ring: Ring, gps: Gps, link: UsbLink, board: dict) -> None:
     led = None if board["led_pin"] is None else Pin(board["led_pin"], Pin.OUT)
     watchdog, sleeps_longer = WDT(timeout=_WATCHDOG_MS), board["sleeps_between_reports"]
     samples_per_second = chip.TICK_HZ // ring.period_ticks
+    spare_ms = 2 if sleeps_longer else 1  # `sleep_ms` may end up to a millisecond early
     ring.start()
     micropython.heap_lock()
     while not link.told_to_stop:
@@ -75,9 +76,10 @@ def _serve(pmu: Pmu, ring: Ring, gps: Gps, link: UsbLink, board: dict) -> None:
         if led:
             led.value(_is_lit(pmu.stat))
         # Each step costs as much bytecode for one sample as for a block, so none is taken in vain.
-        missing = (pmu.samples_to_report() if sleeps_longer else pmu.samples_left) - ring.waiting()
+        ring.due = due = pmu.samples_to_report() if sleeps_longer else pmu.samples_left
+        missing = due - ring.waiting()
         if missing > 0:
-            sleep_ms(1 if link.has_more else 1000 * missing // samples_per_second + 1)
+            sleep_ms(1 if link.has_more else 1000 * missing // samples_per_second + spare_ms)
 
 
 def main() -> None:

@@ -69,6 +69,7 @@ class Ring:
 
         self.number = 0  # of the next sample to be read
         self.ticks = 0  # the pulse counter's reading at that sample
+        self.due = 0  # how many samples the loop is waiting for
         self.on_stop: list[Callable[[], None]] = []  # for whatever relies on the pulse counter
         self._at = self._left = self._grew_us = 0
         self._running = False
@@ -120,6 +121,8 @@ class Ring:
         if waiting > self._block:
             skipping = waiting - self._capacity > self._samples_in(_LONG_GAP_US)
             count = waiting if skipping else self._block
+        elif 0 < waiting - self.due < self.due >> 2:
+            count = self.due  # the few beyond would cost the loop a call of their own
         if count and not skipping:
             self._fill(count)
         self._at = (self._at + count * self._per_sample) & _LAP - 1
