@@ -1,6 +1,7 @@
 """Bytes in, events out. The decoder owns no port and no clock."""
 
 from binascii import crc_hqx
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from tinypmu.c37118.configuration import LAST_FRAGMENT, ConfigurationFrame, parse_configuration
@@ -38,17 +39,18 @@ class Decoder:
     def __init__(self) -> None:
         self._splitter = Splitter()
         self._streams: dict[int, _Stream] = {}
-        self._readers: dict[bytes, DataReader] = {}  # by the bytes that start their frames
+        # Each frame size and reader, by the bytes that start their frames.
+        self._readers: dict[bytes, tuple[int, Callable[[bytes], DataFrame]]] = {}
         self._configuration_bytes = 0
         self._fragments: list[bytes] = []
 
     def feed(self, chunk: bytes) -> list[Event]:
         """Return what `chunk` completes, wherever the stream was cut."""
         # On a network, a read is nearly always one whole data frame.
-        is_fresh = type(chunk) is bytes and not self._splitter.partial
-        reader = self._readers.get(chunk[:_LEAD_BYTES]) if is_fresh else None
-        if reader and len(chunk) == reader.frame_bytes and not crc_hqx(chunk, CHECKSUM_START):
-            return [reader.read(chunk)]
+        if type(chunk) is bytes and not self._splitter.partial:
+            size, read = self._readers.get(chunk[:_LEAD_BYTES], (0, None))
+            if read and len(chunk) == size and not crc_hqx(chunk, CHECKSUM_START):
+                return [read(chunk)]
         return self._interpret(self._splitter.feed(chunk))
 
     def finish(self) -> list[Event]:
@@ -73,7 +75,7 @@ class Decoder:
             elif len(piece) != stream.reader.frame_bytes:
                 events.append(UnreadFrame(stream_id, piece, "data that does not fit its configuration"))
             else:
-                self._readers[piece[:_LEAD_BYTES]] = stream.reader
+                self._readers[piece[:_LEAD_BYTES]] = len(piece), stream.reader.read
                 events.append(stream.reader.read(piece))
         return events
 
