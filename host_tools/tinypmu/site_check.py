@@ -47,8 +47,13 @@ class SiteCheck:
             earlier.append(report)
             if len(earlier) == _CHECKED_REPORTS:
                 self._check_names(self._reports.pop(pmu)[-1])
-        if self._rows_to_fit < math.inf:
+        if self._rows_to_fit < math.inf and self._rows_on_time(snapshot) >= self._rows_to_fit:
             self._check_scale(snapshot)
+
+    def _rows_on_time(self, snapshot: Snapshot) -> int:
+        """Spares reading every snapshot twice for as long as one PMU is absent or unlocked."""
+        reports = ((pmu, snapshot.reports.get(pmu.id)) for pmu in self._model.site.pmus)
+        return sum(len(pmu.channels) for pmu, each in reports if each and each.valid and each.synchronised)
 
     def finish(self) -> None:
         for reports in filter(None, self._reports.values()):
