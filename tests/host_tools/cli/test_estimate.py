@@ -61,13 +61,18 @@ def save_site(old="", new="", source="absent.c37"):
     return Path("site.toml")
 
 
+def save_phasors(name, reports):
+    with PhasorWriter(Path(name)) as writer:
+        for report in reports:
+            writer.write(report)
+    return name
+
+
 @pytest.fixture(autouse=True)
 def recordings(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     steps = [reports(step, lead_us=100) for step in range(8)]
-    with PhasorWriter(Path("p.csv")) as writer:
-        for report in sum(steps, []):
-            writer.write(report)
+    save_phasors("p.csv", sum(steps, []))
     frames = [encode_configuration(CONFIGURATION), *(encode_data(CONFIGURATION, each) for each in steps)]
     Path("p.c37").write_bytes(b"".join(frames))
     frames_as_pcap("p.pcap", frames)
@@ -114,13 +119,6 @@ def test_a_site_that_does_not_fit_the_data_is_refused(old, new, message):
     with pytest.raises(UserError, match=message):
         estimate(save_site(old, new), ["p.csv"], output=Path("out.csv"))
     assert not Path("out.csv").exists()
-
-
-def save_phasors(name, reports):
-    with PhasorWriter(Path(name)) as writer:
-        for report in reports:
-            writer.write(report)
-    return name
 
 
 def test_a_file_for_each_pmu_is_merged_and_the_flags_are_summed_up(capsys):
