@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tinypmu.replay import Options, Replay
+from tinypmu.waveforms.replay import Options, Replay
 
 VOLTS, HZ, ANGLE = 230.0, 50.2, 0.7
 START_S = 1_797_000_000

@@ -1,6 +1,7 @@
 """What a PMU says about one instant, whether it came from a port, a capture or a file."""
 
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 
 from tinypmu_edge import status
 
@@ -43,3 +44,7 @@ class Snapshot:
 
     time_s: float
     reports: dict[int, Report]
+
+
+def utc(time_s: float) -> str:
+    return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%d %H:%M:%S.%f")[:-3]

@@ -1,6 +1,5 @@
 """The site file: which grid, which PMUs, and what each of their channels measures."""
 
-import difflib
 import math
 import re
 import tomllib
@@ -9,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from tinypmu.errors import UserError
+from tinypmu.errors import UserError, did_you_mean
 
 __all__ = ["Channel", "Pmu", "Site", "load_site"]
 
@@ -58,14 +57,6 @@ class Site:
     options: dict[str, dict[str, Any]] = field(default_factory=dict)
     """Each method's own table, such as [joint]."""
     path: Path = Path("site.toml")
-
-
-def did_you_mean(word: str, choices: Iterable[str]) -> str:
-    """The remedy for a name that is not among the choices."""
-    choices = list(choices)
-    folded = {choice.lower(): choice for choice in choices}
-    close = difflib.get_close_matches(word.lower(), folded, n=1)
-    return f"did you mean {folded[close[0]]}?" if close else f"choose from {', '.join(choices) or 'none'}"
 
 
 class _Table:

@@ -12,7 +12,7 @@ import pytest
 from tinypmu.c37118 import Command, Decoder, Discarded, HeaderFrame, encode_command
 from tinypmu.firmware.pico_settings import pico_cycles_per_s
 from tinypmu.firmware.settings_file import SettingsFile, Table
-from tinypmu.recordings.phasor_csv import read_phasors
+from tinypmu.phasors.phasor_csv import read_phasors
 from tinypmu_edge import status
 from tinypmu_sim.pico.board import IMAGE_VARIABLE
 from tinypmu_sim.pico.desk import SKEW_PPM, Desk

@@ -1,7 +1,5 @@
 import os
-import sys
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import closing
 from pathlib import Path
 from typing import Annotated
 
@@ -28,36 +26,11 @@ def estimate(
     for path in (site_file, *sources, site.grid, site.forecast, site.scada, *(p.source for p in site.pmus)):
         if output and path and output.is_file() and os.path.isfile(path) and output.samefile(path):
             raise UserError(f"{output} is one of the inputs; choose another -o")
-    from tinypmu import estimation
-    from tinypmu.estimators import Estimate, make_estimator
-    from tinypmu.recordings.state_csv import open_states
-    from tinypmu.recordings.text import print_note
-    from tinypmu.views.state import state_view
+    from tinypmu.estimation.sources import open_snapshots
+    from tinypmu.estimators import make_estimator
+    from tinypmu.views.estimates import show_estimates
 
-    recording = [Path(source) for source in sources if estimation.is_recording(source)]
-    if len(sources) > max(len(recording), 1):
-        raise UserError("--from merges only files; give each PMU its live source in the site file")
-    if recording:
-        snapshots = estimation.recorded(site, recording)
-    else:
-        snapshots = estimation.watched(live := estimation.open_sources(site, *sources))
+    snapshots, live = open_snapshots(site, sources)
     estimator = make_estimator(site, method.lower())
-    with ExitStack() as stack:
-        outlets: list[Callable[[Estimate], None]] = []
-        snapshots = stack.enter_context(closing(snapshots))
-        if page := stack.enter_context(open_page(web, web_listen)):
-            from tinypmu.views.web.recording import Player
-
-            player = Player(estimator.model.pmu_ids)
-            statistics = player.statistics if recording else live.statistics
-            print_note(page.start(site_file.name, statistics, estimator.model, is_recording=bool(recording)))
-            snapshots = page.watch(player.play(snapshots) if recording else snapshots)
-            outlets.append(page.show)
-        has_view = sys.stdout.isatty() and (output or not recording)
-        if output or not has_view:
-            outlets.append(stack.enter_context(open_states(output, estimator.model)).write)
-        if has_view:
-            outlets.append(stack.enter_context(state_view(estimator.model)))
-        for state in estimation.estimates(estimator, snapshots):
-            for outlet in outlets:
-                outlet(state)
+    with closing(snapshots), open_page(web, web_listen) as page:
+        show_estimates(site_file.name, estimator, snapshots, live, output, page)

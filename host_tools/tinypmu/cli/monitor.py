@@ -15,7 +15,7 @@ _PLAIN_LINE_S = 1.0
 
 def monitor(
     source: Annotated[
-        str, Argument(help="A serial port, tcp://, udp://, nats://, a .c37 file or folder, or a capture.")
+        str, Argument(help="A serial port, tcp://, udp://, nats://, a .c37 file or folder, capture or CSV.")
     ],
     output: Annotated[
         Path | None,
@@ -34,8 +34,8 @@ def monitor(
     """Watch a C37.118 stream: phasors, frequency, clock state and loss."""
     from tinypmu.links import read_events
     from tinypmu.links.address import parse_address
-    from tinypmu.monitor import Monitor
-    from tinypmu.recordings.phasor_csv import PhasorWriter
+    from tinypmu.links.monitor import Monitor
+    from tinypmu.phasors.phasor_csv import PhasorWriter
     from tinypmu.views.pmus import live_view, plain_line
 
     if not seconds > 0:

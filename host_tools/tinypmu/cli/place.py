@@ -16,14 +16,14 @@ def place(
 
     network = load_grid(grid)
     if count is None:
-        from tinypmu.estimators.placement import minimal_placement
+        from tinypmu.grid.placement import minimal_placement
 
         buses = minimal_placement(network)
         meaning = (
             f"{len(buses)} PMUs observe {network.name}, if each measures its voltage and all its branches"
         )
     else:
-        from tinypmu.estimators.sase import greedy_placement
+        from tinypmu.estimators.sase.filter import greedy_placement
 
         buses = greedy_placement(network, count)
         meaning = f"voltage-only PMUs for sase on {network.name}, best first"

@@ -30,8 +30,8 @@ def replay(
     id_code: Annotated[int, Option("--id", metavar="N", help="The PMU's ID code in the output.")] = 1,
 ) -> None:
     """Run a waveform recording through the firmware, and write its phasors."""
-    from tinypmu.recordings.phasor_csv import PhasorWriter
-    from tinypmu.replay import Options, Replay
+    from tinypmu.phasors.phasor_csv import PhasorWriter
+    from tinypmu.waveforms.replay import Options, Replay
 
     if plot:
         from tinypmu.views.plot import Plot, check_plot_path

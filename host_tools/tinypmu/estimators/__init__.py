@@ -1,17 +1,28 @@
-"""State estimators behind one interface. Method `name` is class `Name` in module `name`."""
+"""State estimators behind one interface."""
 
 import importlib
 import inspect
 import math
 from typing import Any
 
-from tinypmu.errors import UserError
+from tinypmu.errors import UserError, did_you_mean
 from tinypmu.estimators.interface import Estimate, Estimator
 from tinypmu.estimators.measurements import MeasurementModel
 from tinypmu.grid import Grid, load_grid
-from tinypmu.site import METHODS, Site, did_you_mean
+from tinypmu.site import METHODS, Site
 
 __all__ = ["METHODS", "Estimate", "Estimator", "make_estimator"]
+
+# The module that holds each method's class, imported only when the method is asked for.
+_MODULES = {
+    "joint": "joint.filter",
+    "wls": "wls",
+    "am": "yang.am",
+    "pkf": "yang.pkf",
+    "sase": "sase.filter",
+    "dkf": "dkf.filter",
+    "hybrid": "hybrid.stages",
+}
 
 
 def make_estimator(site: Site, method: str = "joint", grid: Grid | None = None, **settings: Any) -> Estimator:
@@ -22,7 +33,7 @@ def make_estimator(site: Site, method: str = "joint", grid: Grid | None = None, 
         if site.grid is None:
             raise UserError(f'{site.path} names no grid; add a first line such as grid = "case14"')
         grid = load_grid(site.grid)
-    kind = getattr(importlib.import_module(f"{__name__}.{method}"), method.capitalize())
+    kind = getattr(importlib.import_module(f"{__name__}.{_MODULES[method]}"), method.capitalize())
     table = site.options.get(method, {})
     _check_settings(f"{site.path}: [{method}]", table, kind)
     return kind(MeasurementModel(site, grid), **table | settings)

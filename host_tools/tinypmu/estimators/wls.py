@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from tinypmu.estimators.algebra.least_squares import LeastSquares
 from tinypmu.estimators.interface import Estimate, Estimator
-from tinypmu.estimators.least_squares import LeastSquares
 from tinypmu.estimators.measurements import Frame, MeasurementModel
 
 

@@ -4,7 +4,7 @@ import json
 import zlib
 from typing import Any
 
-from tinypmu.site import did_you_mean
+from tinypmu.errors import did_you_mean
 from tinypmu_edge.design import window_taps
 from tinypmu_edge.kernels.track import track_current, track_voltage
 from tinypmu_edge.settings import Settings

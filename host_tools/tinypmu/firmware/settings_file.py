@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tinypmu.errors import UserError
-from tinypmu.site import did_you_mean
+from tinypmu.errors import UserError, did_you_mean
 from tinypmu_edge.settings import Settings
 
 __all__ = ["SettingsFile", "Table", "load_settings"]

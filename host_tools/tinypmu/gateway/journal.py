@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from tinypmu.links.statistics import PmuStatistics
-from tinypmu.views.pmus import utc
+from tinypmu.report import utc
 
 REPEAT_S = 60.0
 _MAX_UNWRITTEN_LINES = 4096

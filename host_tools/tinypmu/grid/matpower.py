@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from pypower import idx_brch, idx_bus, idx_gen
 
-from tinypmu.errors import UserError
+from tinypmu.errors import UserError, print_note
 from tinypmu.grid.case import grid_from_case
 from tinypmu.grid.model import Grid
-from tinypmu.recordings.text import guess_encoding, print_note
+from tinypmu.tables.text import guess_encoding
 
 _FIELDS = ("baseMVA", "bus", "gen", "branch", "dcline")
 _COLUMNS = {

@@ -16,7 +16,7 @@ from scipy import sparse
 from tinypmu.errors import UserError
 from tinypmu.grid.case import grid_from_case
 from tinypmu.grid.model import Grid
-from tinypmu.recordings.text import guess_encoding
+from tinypmu.tables.text import guess_encoding
 
 _CONTROLLED = ("svc", "tcsc", "ssc", "vsc")
 

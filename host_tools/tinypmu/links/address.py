@@ -49,6 +49,13 @@ class Address:
         return None if value is None else int(value)
 
 
+def is_recording(source: str) -> bool:
+    """Whether it names a file or folder, which may not exist, and not a port or an address."""
+    return not (
+        re.search(r"://|^COM\d+|^/dev/(tty|cu\.|serial/|pts/)", source) or Path(source).is_char_device()
+    )
+
+
 def is_stream_file(path: str | Path) -> bool:
     """Whether `read_reports`, and not a CSV reader, is the one for this file or folder."""
     path = Path(path)

@@ -5,16 +5,20 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, repeat
 from operator import itemgetter
 from pathlib import Path
 
-from tinypmu.c37118 import DataFrame, Event, UnreadFrame
+from tinypmu.c37118 import DataFrame, Discarded, Event, UnreadFrame
 from tinypmu.c37118.receiver import Receiver
 from tinypmu.errors import UserError
 from tinypmu.links.address import STREAM_SUFFIXES, is_capture
+from tinypmu.tables.text import open_input
 
 _CHUNK_BYTES = 1 << 13
+_SNIFFED_BYTES = 1 << 18
+_MAX_UNDATED = 1000
+_SYNC = re.compile(rb"\xaa[\x00-\x5f]")
 _HOUR_AND_PART = re.compile(r"\d{8}T\d\dZ(_\d+)?$")
 
 
@@ -33,6 +37,16 @@ def read_files(path: Path) -> Iterator[Event]:
         raise UserError(f"{path} holds no C37.118 data; give a raw .c37 file, a pcap or a pcapng of a stream")
 
 
+def holds_frames(path: Path) -> bool:
+    """Whether a file of any name has a sound frame near its start, as the dump of a serial port does."""
+    with open_input(path) as file:
+        head = file.read(_SNIFFED_BYTES)
+    if not _SYNC.search(head):
+        return False
+    receiver = Receiver()
+    return any(type(event) is not Discarded for event in (*receiver.feed(head), *receiver.finish()))
+
+
 def merge_by_time(streams: Iterable[Iterator[Event]]) -> Iterator[Event]:
     """Interleave streams by the dates of their data, keeping each in its own order."""
     return map(itemgetter(1), heapq.merge(*map(_dated, streams), key=itemgetter(0)))
@@ -40,15 +54,18 @@ def merge_by_time(streams: Iterable[Iterator[Event]]) -> Iterator[Event]:
 
 def _dated(events: Iterator[Event]) -> Iterator[tuple[float, Event]]:
     """Date an event by its own frame or the next, whichever is earlier: one leap must not stall the rest."""
-    waiting: tuple[float, Event] | None = None
+    waiting: list[Event] = []  # a data frame, and the undated events after it
+    waiting_s = -math.inf
     for event in events:
-        is_dated = type(event) is DataFrame and event.reports
-        time_s = event.reports[0].time_s if isinstance(event, DataFrame) and is_dated else -math.inf
-        if waiting:
-            yield min(waiting[0], time_s) if is_dated else waiting[0], waiting[1]
-        waiting = time_s, event
-    if waiting:
-        yield waiting
+        if type(event) is DataFrame and event.reports:
+            time_s = event.reports[0].time_s
+            yield from zip(repeat(min(waiting_s, time_s)), waiting)
+            waiting, waiting_s = [], time_s
+        elif len(waiting) > _MAX_UNDATED:
+            yield from zip(repeat(-math.inf), waiting)
+            waiting = []
+        waiting.append(event)
+    yield from zip(repeat(waiting_s), waiting)
 
 
 def _read_folder(folder: Path) -> Iterator[Event]:

@@ -86,6 +86,12 @@ class Tally:
             self._latencies_s.append(arrived_s - time_s)
         return missing
 
+    def learn_rate(self, report: Report) -> None:
+        """For a source that does not state its rate, such as a phasor CSV: the shortest step stands in."""
+        if self.last and report.time_s > self.last.time_s:
+            rate_hz = 1 / (report.time_s - self.last.time_s)
+            self.rate_hz = max(self.rate_hz, round(rate_hz) if rate_hz > 1 else rate_hz)
+
     def _missing_in(self, step_s: float, arrived_s: float | None) -> int:
         if abs(step_s) > _MAX_STEP_S:
             if arrived_s is None or self._arrived_s is None:

@@ -13,8 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tinypmu.errors import UserError
-from tinypmu.recordings.recording import MIN_RATE_HZ, Samples
 from tinypmu.report import Report
+from tinypmu.waveforms.recording import MIN_RATE_HZ, Samples
 
 _FORMATS = (".png", ".svg", ".pdf")
 _BINS = 4000

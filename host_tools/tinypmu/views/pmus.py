@@ -5,11 +5,10 @@ import math
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 from tinypmu.links.statistics import PmuStatistics
-from tinypmu.report import Report
+from tinypmu.report import Report, utc
 from tinypmu_edge import status
 
 if TYPE_CHECKING:
@@ -17,10 +16,6 @@ if TYPE_CHECKING:
     from rich.table import Table
 
 _UNLOCKED_FOR = ("", " over 10 s", " over 100 s", " over 1000 s")
-
-
-def utc(time_s: float) -> str:
-    return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%d %H:%M:%S.%f")[:-3]
 
 
 def clock_state(report: Report) -> str:

@@ -12,9 +12,9 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from tinypmu.estimation.state_csv import bus_remarks
 from tinypmu.estimators.interface import Estimate
 from tinypmu.estimators.measurements import MeasurementModel
-from tinypmu.recordings.state_csv import bus_remarks
 
 _REDRAW_S = 0.25
 _FRAME_LINES = 6

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from tinypmu.estimators import make_estimator
-from tinypmu.estimators.placement import minimal_placement
 from tinypmu.grid import Grid, load_grid
+from tinypmu.grid.placement import minimal_placement
 from tinypmu.site import Channel, Pmu, Site
 from tinypmu_sim.benchmarks import Figure, _peers
 from tinypmu_sim.grid_frames import as_snapshot, full_site, measure

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from tinypmu.estimators.dkf import Dkf
-from tinypmu.estimators.hybrid import Hybrid
+from tinypmu.errors import print_note
+from tinypmu.estimators.dkf.filter import Dkf
+from tinypmu.estimators.hybrid.stages import Hybrid
 from tinypmu.estimators.measurements import MeasurementModel
-from tinypmu.estimators.sase import Sase, greedy_placement
+from tinypmu.estimators.sase.filter import Sase, greedy_placement
 from tinypmu.grid import load_grid
 from tinypmu.grid.balanced import balanced_equivalent
-from tinypmu.recordings.text import print_note
 from tinypmu.report import Report, Snapshot
 from tinypmu_sim.benchmarks import Figure
 from tinypmu_sim.papers import Options, kirincic

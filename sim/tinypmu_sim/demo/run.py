@@ -6,11 +6,10 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tinypmu.errors import UserError
+from tinypmu.errors import UserError, print_note
+from tinypmu.estimation.state_csv import open_states
 from tinypmu.estimators import make_estimator
 from tinypmu.links import live_snapshots
-from tinypmu.recordings.state_csv import open_states
-from tinypmu.recordings.text import print_note
 from tinypmu.report import Snapshot
 from tinypmu_sim.demo import scenario as plan
 from tinypmu_sim.demo.score import METHODS, Score

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from tinypmu.errors import UserError
-from tinypmu.estimators.hybrid import Hybrid
-from tinypmu.estimators.hybrid_wls import Meters
+from tinypmu.errors import UserError, print_note
+from tinypmu.estimators.hybrid.stages import Hybrid
+from tinypmu.estimators.hybrid.wls import Meters
 from tinypmu.estimators.measurements import MeasurementModel
 from tinypmu.grid import Grid, load_grid
-from tinypmu.recordings.scada_csv import Kind, Reading
-from tinypmu.recordings.text import print_note
+from tinypmu.grid.scada import Kind, Reading
 from tinypmu.site import Channel, Pmu, Site
 from tinypmu_sim.papers import Options, beside, print_table
 from tinypmu_sim.papers._phasors import complex_noise, frame_of

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tinypmu.estimators.dkf import Dkf
+from tinypmu.estimators.dkf.filter import Dkf
 from tinypmu.estimators.interface import Estimate
 from tinypmu_sim.papers import Options, beside, print_table
 from tinypmu_sim.papers._phasors import complex_noise, frame_of

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from tinypmu.errors import UserError
+from tinypmu.errors import UserError, print_note
 from tinypmu.estimators.measurements import MeasurementModel
-from tinypmu.estimators.sase import Sase, greedy_placement
+from tinypmu.estimators.sase.filter import Sase, greedy_placement
 from tinypmu.grid import Grid, load_grid
 from tinypmu.grid.balanced import balanced_equivalent
-from tinypmu.recordings.text import print_note
 from tinypmu.site import Channel, Pmu, Site
 from tinypmu_sim.papers import Options, beside, print_table
 from tinypmu_sim.papers._phasors import complex_noise, frame_of

@@ -15,7 +15,7 @@ from tinypmu.c37118 import encode_configuration, encode_data
 from tinypmu.cli.estimate import estimate
 from tinypmu.errors import UserError
 from tinypmu.estimators import make_estimator
-from tinypmu.recordings.phasor_csv import PhasorWriter
+from tinypmu.phasors.phasor_csv import PhasorWriter
 from tinypmu.report import Report, Snapshot
 from tinypmu.site import load_site
 from tinypmu.views.state import state_table

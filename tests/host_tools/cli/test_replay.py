@@ -12,7 +12,7 @@ from recorded import START_S, assert_true, comtrade_parts, csv_text, save, save_
 from support import TINYPMU, assert_one_line_error, real_data, tinypmu
 from tinypmu.cli.replay import replay
 from tinypmu.errors import UserError
-from tinypmu.recordings.phasor_csv import read_phasors
+from tinypmu.phasors.phasor_csv import read_phasors
 
 
 @pytest.mark.parametrize("name", ["gen_50hz_5760.cfg", "gen_60hz_5760.cfg"])

@@ -16,7 +16,7 @@ from tinypmu import c37118
 from tinypmu.errors import UserError
 from tinypmu.estimators import make_estimator
 from tinypmu.grid import BUILT_IN, load_grid
-from tinypmu.recordings.phasor_csv import PhasorWriter
+from tinypmu.phasors.phasor_csv import PhasorWriter
 from tinypmu.report import Report, Snapshot
 from tinypmu.site import Channel, Pmu, Site, load_site
 from tinypmu_edge import status

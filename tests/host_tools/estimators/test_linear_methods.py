@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from solved_feeder import SolvedFeeder
 from support import real_data
 from tinypmu.estimators import make_estimator
-from tinypmu.estimators.placement import minimal_placement
 from tinypmu.grid import BUILT_IN, load_grid
 from tinypmu.grid.balanced import nodes_by_bus
+from tinypmu.grid.placement import minimal_placement
 from tinypmu.report import Report, Snapshot
 from tinypmu.site import Channel, Pmu, Site
 from tinypmu_edge import status

@@ -8,7 +8,7 @@ import pytest
 from support import real_data, tinypmu
 from tinypmu.firmware.hosted import HostedPmu, decode_reports
 from tinypmu.firmware.translate import translate
-from tinypmu.recordings.formats import open_recording
+from tinypmu.waveforms.formats import open_recording
 from tinypmu_edge.kernels.language import Record, kernel, select
 from tinypmu_edge.settings import Settings
 from tinypmu_sim.cortex import CortexKernels

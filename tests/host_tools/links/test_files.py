@@ -25,7 +25,7 @@ from tinypmu.c37118 import DataFrame, Decoder, Discarded, encode_configuration
 from tinypmu.errors import UserError
 from tinypmu.links import is_stream_file, read_events, read_reports
 
-CAPTURES = ["C37.118_1PMU_TCP", "C37.118_1PMU_UDP", "C37.118_4in1PMU_TCP", "c37_1100_clean_tcp"]
+CAPTURES = ["C37.118_1PMU_TCP", "C37.118_1PMU_UDP", "C37.118_4in1PMU_TCP"]
 KINDS = {"DataFrame": 0, "HeaderFrame": 1, "ConfigurationFrame": 3, "CommandFrame": 4}
 SEVEN = stream(7)
 CONTENT = recording(SEVEN, range(40))

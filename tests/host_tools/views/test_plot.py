@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from recorded import HZ, VOLTS, csv_text, save, times, waves
-from tinypmu.replay import Options, Replay
 from tinypmu.views.plot import Plot
+from tinypmu.waveforms.replay import Options, Replay
 
 
 def test_the_panels_show_the_signal_a_spike_and_the_gap(tmp_path):

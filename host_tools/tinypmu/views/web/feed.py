@@ -14,8 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tinypmu.links.statistics import PmuStatistics
-from tinypmu.report import Report, Snapshot
-from tinypmu.views.pmus import utc
+from tinypmu.report import Report, Snapshot, utc
 from tinypmu.views.web.health import Health, is_measuring
 from tinypmu.views.web.numbers import degrees, rounded
 

@@ -26,10 +26,7 @@ class Player:
             self._time_s = snapshot.time_s
             for pmu, report in snapshot.reports.items():
                 tally = self._tallies[pmu]
-                # A phasor CSV does not state its rate, so the shortest step stands for it.
-                if tally.last and report.time_s > tally.last.time_s:
-                    rate_hz = 1 / (report.time_s - tally.last.time_s)
-                    tally.rate_hz = max(tally.rate_hz, round(rate_hz) if rate_hz > 1 else rate_hz)
+                tally.learn_rate(report)
                 tally.add(report, report.time_s)
             yield snapshot
 

@@ -12,7 +12,7 @@ import pytest
 from stream_support import EPOCH, RATE, Client, TcpDevice, reports_in, steps_of, stream, until
 from support import assert_one_line_error, tinypmu
 from tinypmu.c37118 import PhasorChannel, encode_data
-from tinypmu.recordings.phasor_csv import PhasorWriter
+from tinypmu.phasors.phasor_csv import PhasorWriter
 from tinypmu.report import Report
 from web_support import WithPage, get, state
 

@@ -1,0 +1,1 @@
+"""PMUs and SCADA together. See docs/feeders.md."""

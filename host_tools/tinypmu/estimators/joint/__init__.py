@@ -1,0 +1,1 @@
+"""The default method: voltages and clocks in one filter. See docs/joint-filter.md."""

@@ -1,0 +1,1 @@
+"""Load forecasts corrected by a few PMUs. See docs/feeders.md."""

@@ -1,0 +1,62 @@
+"""A gateway as a process of its own: its sources, its limits and its signals."""
+
+import asyncio
+import gc
+import math
+import signal
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+
+from tinypmu.errors import UserError
+from tinypmu.gateway.service import Gateway
+from tinypmu.links import PmuStatistics
+from tinypmu.site import Site
+
+_REDRAW_S = 0.5
+
+Show = Callable[[list[PmuStatistics]], None]
+
+
+def sources_of(site: Site, source: str | None) -> dict[int, str]:
+    """By ID code. `source`, such as a broker, replaces every PMU's own."""
+    for pmu in site.pmus:
+        if not (source or pmu.source):
+            raise UserError(
+                f'{site.path}: PMU {pmu.id} has no source; add source = "/dev/ttyACM0", or give --from'
+            )
+    return {pmu.id: str(source or pmu.source) for pmu in site.pmus}
+
+
+def run_until_stopped(gateway: Gateway, seconds: float, show: Show | None) -> None:
+    """A signal, the time limit or the end of the files stops it, with every outlet flushed."""
+    _allow_many_sockets()
+    gc.freeze()  # or a full collection would walk every module while frames wait
+    asyncio.run(_run(gateway, seconds, show))
+
+
+async def _run(gateway: Gateway, seconds: float, show: Show | None) -> None:
+    serving = asyncio.create_task(gateway.run())
+    loop = asyncio.get_running_loop()
+    with suppress(NotImplementedError):  # on Windows, Ctrl-C cancels this task instead
+        for stop in (signal.SIGINT, signal.SIGTERM):
+            loop.add_signal_handler(stop, lambda: serving.cancelling() or serving.cancel())
+    if math.isfinite(seconds):
+        loop.call_later(seconds, serving.cancel)
+    while not serving.done():
+        await asyncio.wait([serving], timeout=_REDRAW_S)
+        if show:
+            # A terminal that is slow or paused must not hold up the stream.
+            await asyncio.to_thread(lambda: show(list(gateway.statistics().values())))
+    with suppress(asyncio.CancelledError):
+        serving.result()
+
+
+def _allow_many_sockets() -> None:
+    """macOS allows 256 open files unless asked for more."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = 4096 if hard == resource.RLIM_INFINITY else min(4096, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))

@@ -1,1 +1,0 @@
-"""Files of waveforms, pulses and phasors: COMTRADE and CSV, read as streams."""

@@ -1,0 +1,290 @@
+"""CSV as people save it, as a stream: any encoding, delimiter and decimal mark, with title rows and units.
+
+    with open_table(path, ["time", "bus", "p"]) as table:
+        time, bus = table.column("time", units=SECONDS), table.column("bus")
+        power = table.column("p", units={"MW": 1.0, "kW": 1e-3})  # "P (kW)", "p_mw" or plain "p"
+        for row in table:
+            print(time.seconds(row), bus.text(row), power.number(row))
+
+Whatever cannot be read for certain raises UserError with the file, the line and the cell.
+"""
+
+import csv
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+from tinypmu.errors import Note, UserError, print_note
+from tinypmu.tables.cells import AMPERES, SECONDS, VOLTS, NumberStyle, Units, parse_date, unit_factor
+from tinypmu.tables.text import line_batches, open_input, read_chunks
+
+MAX_TITLE_LINES = 200
+_DELIMITERS = ",;\t| "
+_STYLE_CELLS = 5000
+_BRACKETED_UNIT = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]")
+_KNOWN_UNITS = {**SECONDS, **VOLTS, **AMPERES}
+_LAST_UNIX_SECOND = 1e11  # the year 5138; a larger count is in smaller units
+
+Row = list[str]
+
+
+@dataclass(frozen=True)
+class Heading:
+    label: str
+    """As written, less a unit in brackets."""
+    unit: str
+    """From brackets, or from a row of units under the header."""
+
+    @property
+    def name(self) -> str:
+        return _plain(self.label)
+
+    def unit_after(self, name: str, units: Units) -> str | None:
+        """The unit, perhaps empty, if this heads column `name`: "t", "T (ms)", "t_ms" or "t in ms"."""
+        own, name = self.name, _plain(name)
+        if own.replace("_", "") == name.replace("_", ""):
+            return self.unit
+        if own.startswith(name + "_"):
+            suffix = own.removeprefix(name + "_").removeprefix("in_")
+            for spelling in (self.label[-len(suffix) :], suffix):
+                if unit_factor(spelling, units) is not None:
+                    return self.unit or spelling
+        return None
+
+
+@dataclass(frozen=True)
+class Column:
+    table: "Table"
+    index: int
+    factor: float = 1.0
+
+    def text(self, row: Row) -> str:
+        return row[self.index]
+
+    def number(self, row: Row, empty: float | None = None) -> float:
+        """A finite number in the wanted unit. An empty cell gives `empty`, or an error without it."""
+        try:
+            value = self.table.style.parse(row[self.index])
+        except ValueError as error:
+            raise self.error(row, str(error)) from None
+        if not math.isnan(value):
+            return value * self.factor
+        if empty is None:
+            raise self.error(row, "holds no value; fill it in or delete the row")
+        return empty
+
+    def integer(self, row: Row) -> int:
+        value = self.number(row)
+        if not value.is_integer():
+            raise self.error(row, "is not a whole number; correct it")
+        return int(value)
+
+    def seconds(self, row: Row) -> float:
+        """From a number or a date. A date without a time zone is UTC, with a note."""
+        try:
+            date = parse_date(row[self.index])
+        except ValueError as error:
+            raise self.error(row, str(error)) from None
+        if date is None:
+            if abs(seconds := self.number(row)) > _LAST_UNIX_SECOND:
+                raise self.error(row, "is too large for seconds; name the unit in the header, as in time_ms")
+            return seconds
+        if not date[1]:
+            self.table.note_once("its dates name no time zone; taking them as UTC")
+        return date[0]
+
+    def error(self, row: Row, problem: str) -> UserError:
+        label = self.table.headings[self.index].label
+        return self.table.error(f"{row[self.index][:40]!r} in column {label[:40]!r} {problem}")
+
+
+class Table:
+    """Iterating gives rows of trimmed cells, once. Blank rows, comments and repeated headers are left out."""
+
+    def __init__(self, path: Path, batches: Iterator[list[str]], names: Sequence[str], note: Note) -> None:
+        self.path = path
+        self._note = note
+        self._noted: set[str] = set()
+        head: list[str] = []
+        while len(head) < 2 * MAX_TITLE_LINES and (batch := next(batches, None)):
+            head += batch
+        self.line, self.delimiter = _find_header(path, head[:MAX_TITLE_LINES], names)
+        """The number of the line last read."""
+        header = _split(head[self.line - 1], self.delimiter)
+        self.headings = [_heading(cell) for cell in header]
+        self._header_rows = [_header_key(header)]
+        self._take_units(head)
+        body = head[self.line :]
+        sample = body[: 1 + _STYLE_CELLS // len(header)]
+        cells = chain.from_iterable(_split(line, self.delimiter) for line in sample)
+        self.style = NumberStyle(cells, usual_mark="," if self.delimiter == ";" else ".")
+        self.batches = chain([body], batches)
+        """The lines still unread, for a caller that parses in bulk and falls back on `rows`."""
+
+    def _take_units(self, head: list[str]) -> None:
+        """Oscilloscopes put the units in a row of their own."""
+        for number, line in enumerate(head[self.line : self.line + 2], self.line + 1):
+            cells = _split(line, self.delimiter)
+            units = [cell.strip("()[]").rstrip("-") for cell in cells]
+            known = sum(unit_factor(unit, _KNOWN_UNITS) is not None for unit in units)
+            bracketed = all(re.fullmatch(r"[(\[].*[)\]]|-?", cell) for cell in cells)
+            if any(cells) and (known >= 2 or bracketed) and not any(char.isdigit() for char in units[0]):
+                padded = chain(units, [""] * len(self.headings))
+                self.headings = [
+                    Heading(old.label, old.unit or unit)
+                    for old, unit in zip(self.headings, padded, strict=False)
+                ]
+                self._header_rows.append(_header_key(cells))
+                self.line = number
+            if any(cells):
+                return
+
+    def find(self, *names: str, units: Units | None = None) -> Column | None:
+        """The column with the first of these names that is there. With `units`, another unit is refused."""
+        for name in names:
+            found = [
+                (index, unit)
+                for index, heading in enumerate(self.headings)
+                if (unit := heading.unit_after(name, units or {})) is not None
+            ]
+            if len(found) > 1:
+                raise UserError(f"{self.path} has {len(found)} columns named {name}; rename all but one")
+            if found:
+                index, unit = found[0]
+                factor = unit_factor(unit, units) if unit and units else 1.0
+                if factor is None:
+                    wanted = next(iter(units or {}))
+                    raise UserError(f"{self.path}: column {name} is in {unit[:40]!r}; convert it to {wanted}")
+                return Column(self, index, factor)
+        return None
+
+    def column(self, *names: str, units: Units | None = None) -> Column:
+        """As `find`, for a column that must be there."""
+        if column := self.find(*names, units=units):
+            return column
+        labels = ", ".join(heading.label for heading in self.headings)
+        raise UserError(f"{self.path} has no column {names[0]}, only {labels[:200]!r}; add or rename one")
+
+    def __iter__(self) -> Iterator[Row]:
+        return self.rows(chain.from_iterable(self.batches))
+
+    def rows(self, lines: Iterable[str], keep_empty: bool = False) -> Iterator[Row]:
+        """With `keep_empty`, a row of nothing but delimiters counts."""
+        width = len(self.headings)
+        # Scopes head columns that only the row of units fills.
+        needed = max(
+            (n for n, head in enumerate(self.headings, 1) if head.label and not _is_number(head.unit)),
+            default=1,
+        )
+        lines = iter(lines)
+        for line in lines:
+            self.line += 1
+            if '"' in line:
+                line = self._whole_record(line, lines)
+            row = _split(line, self.delimiter)
+            if not any(row) and not (keep_empty and len(row) >= needed):
+                continue
+            if not row[0][:1].isdigit() and (
+                _header_key(row) in self._header_rows
+                or (row[0].startswith(("#", "```")) and len(row) < width)
+            ):
+                continue
+            if len(row) < needed and not line.endswith("\n"):
+                self.note_once(f"line {self.line}, the last, is cut short; leaving it out")
+            elif len(row) < needed or any(row[width:]):
+                raise self.error(
+                    f"{len(row)} cells under a header of {width}; correct the row, "
+                    "and use semicolons between cells if numbers have decimal commas"
+                )
+            else:
+                yield row + [""] * (width - len(row))
+
+    def _whole_record(self, line: str, lines: Iterator[str]) -> str:
+        """Join the lines of a quoted cell that holds line breaks."""
+        opens = re.compile(rf'(^|{re.escape(self.delimiter)}) ?"')
+        first = self.line
+        while line.count('"') % 2 and opens.search(line):
+            more = next(lines, None)
+            if more is None or self.line - first > 20:
+                self.line = first
+                raise self.error("a quotation mark is never closed; remove it")
+            line += more
+            self.line += 1
+        return line
+
+    def error(self, problem: str) -> UserError:
+        """For the caller to raise about the row just read."""
+        return UserError(f"{self.path}, line {self.line}: {problem}")
+
+    def note_once(self, message: str) -> None:
+        if message not in self._noted:
+            self._noted.add(message)
+            self._note(f"{self.path}: {message}")
+
+
+@contextmanager
+def open_table(path: Path, names: Sequence[str], note: Note = print_note) -> Iterator[Table]:
+    """`names` are columns that the file may have: the header is the row that holds most of them."""
+    with open_input(path) as file:
+        yield Table(path, line_batches(read_chunks(file), path), names, note)
+
+
+def _split(line: str, delimiter: str) -> Row:
+    if delimiter == " ":
+        return re.findall(
+            r"\S+(?: [(\[]\S+[)\]])?" if line.lstrip()[:1].isalpha() else r"\S+", line.lstrip("# ")
+        )
+    cells = line.split(delimiter)
+    if '"' in line:
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    return [cell.strip() for cell in cells]
+
+
+def _plain(label: str) -> str:
+    return re.sub(r"[\W_]+", "_", label.casefold()).strip("_")
+
+
+def _heading(cell: str) -> Heading:
+    cell = cell.lstrip("#% ")
+    match = _BRACKETED_UNIT.fullmatch(cell[:200])
+    return Heading(match[1].strip(), match[2].strip()) if match else Heading(cell, "")
+
+
+def _header_key(row: Row) -> list[str]:
+    return [cell.casefold() for cell in row if cell]
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+−]?[.,]?\d[-+\d.,:TZeE ]*", cell))
+
+
+def _find_header(path: Path, lines: list[str], names: Sequence[str]) -> tuple[int, str]:
+    """The line number and delimiter of the row of words with most of `names`, then with most cells."""
+    wanted = {_plain(name) for name in names}
+    best, found = (0, False, 0), None
+    for number, line in enumerate(lines, 1):
+        for delimiter in _DELIMITERS:
+            if delimiter == " " and any(other in line for other in _DELIMITERS[:-1]):
+                continue
+            cells = [cell for cell in _split(line, delimiter)[:1000] if cell]
+            if not cells or _is_number(cells[0]):
+                continue
+            plain = {_heading(cell).name for cell in cells}
+            known = len(wanted & (plain | {name.rpartition("_")[0] for name in plain}))
+            if not known and (len(cells) < 2 or any(map(_is_number, cells))):
+                continue
+            # Prose splits at spaces too, so a true delimiter wins a tie.
+            score = (known, delimiter != " " and len(cells) > 1, len(cells))
+            if score > best:
+                best, found = score, (number, delimiter)
+    if found is None:
+        what = "has no header row" if any(line.strip() for line in lines) else "is empty"
+        raise UserError(f"{path} {what}; it should start with column names such as {','.join(names[:4])}")
+    return found

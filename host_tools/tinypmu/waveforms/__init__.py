@@ -1,0 +1,1 @@
+"""`tinypmu replay`: waveform files in, through the firmware, reports out. See docs/recordings.md."""
