@@ -15,7 +15,11 @@ __all__ = ["Channel", "Pmu", "Site", "load_site"]
 METHODS = ("joint", "wls", "am", "pkf", "sase", "dkf", "hybrid")
 DEFAULT_SIGMA_PU = 0.001
 
-_SITE_KEYS = ("grid", "nominal_hz", "units", "base_kv", "forecast", "scada", "pmu", *METHODS)
+_MAX_BYTES = 8 * 2**20
+_MAX_DEPTH = 16
+_LONG_KEY = re.compile(r"""(?<![\w."'-])(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+') *+\. *+){100}""")
+_TABLES = (*METHODS, "events")
+_SITE_KEYS = ("grid", "nominal_hz", "units", "base_kv", "forecast", "scada", "pmu", *_TABLES)
 _PMU_KEYS = ("id", "source", "bus", "voltage", "currents", "injection", "sigma_pu", "base_kv")
 
 
@@ -55,7 +59,7 @@ class Site:
     forecast: Path | None = None
     scada: Path | None = None
     options: dict[str, dict[str, Any]] = field(default_factory=dict)
-    """Each method's own table, such as [joint]."""
+    """Each method's own table, such as [joint], and [events]. Whoever uses a table checks it."""
     path: Path = Path("site.toml")
 
 
@@ -104,7 +108,7 @@ class _Table:
 def load_site(path: str | Path) -> Site:
     """Read and check a site file. `grid` and `bus` may be absent: only the estimator needs them."""
     path = Path(path)
-    table = _Table(_parse(path), str(path), _SITE_KEYS)
+    table = _Table(read_toml(path, "site file", _MAX_BYTES), str(path), _SITE_KEYS)
 
     entries = table.values.get("pmu")
     if not (entries and isinstance(entries, list) and all(isinstance(entry, dict) for entry in entries)):
@@ -119,10 +123,10 @@ def load_site(path: str | Path) -> Site:
     units = (table.text("units") or "si").lower()
     if units not in ("si", "pu"):
         raise table.fault(f'units is {units!r}; give "si" (volts and amperes) or "pu"')
-    options = {method: table.values[method] for method in METHODS if method in table.values}
-    for method, settings in options.items():
+    options = {name: table.values[name] for name in _TABLES if name in table.values}
+    for name, settings in options.items():
         if not isinstance(settings, dict):
-            raise table.fault(f"{method} must be a table; write [{method}] above its settings")
+            raise table.fault(f"{name} must be a table; write [{name}] above its settings")
 
     def beside(key: str) -> Path | None:
         name = table.text(key)
@@ -142,19 +146,37 @@ def load_site(path: str | Path) -> Site:
     )
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def read_toml(path: Path, kind: str, max_bytes: int, strict: bool = True) -> dict[str, Any]:
+    """A site or settings file, as editors save it. Unless `strict`, bytes that are not UTF-8 are let by."""
     try:
-        content = path.read_bytes()
+        with path.open("rb") as file:
+            content = file.read(max_bytes + 1)
     except OSError as error:
-        raise UserError(f"cannot read the site file {path}: {error.strerror}; check the path") from error
+        raise UserError(f"cannot read the {kind} {path}: {error.strerror}; check the path") from error
+    if len(content) > max_bytes:
+        raise UserError(f"{path} is over {max_bytes // 1024:,} KB, so it is no {kind}; check the path")
+    too_deep = UserError(f"{path} nests lists or tables too deeply, so it is no {kind}; check the path")
+    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     try:
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        return tomllib.loads(re.sub(r"\r\n?", "\n", text))
+        text = re.sub(r"\r\n?", "\n", content.decode(encoding, "strict" if strict else "replace"))
+        if _LONG_KEY.search(text):  # which would take tomllib minutes
+            raise too_deep
+        values = tomllib.loads(text)
     except UnicodeDecodeError as error:
-        raise UserError(f"{path} is not UTF-8 text; save the site file as UTF-8") from error
-    except tomllib.TOMLDecodeError as error:
+        raise UserError(f"{path} is not UTF-8 text; save the {kind} as UTF-8") from error
+    except ValueError as error:
         remedy = "write a path with / or in single quotes" if "\\" in text else "correct that line"
         raise UserError(f"{path} is not valid TOML: {error}; {remedy}") from error
+    except RecursionError:
+        raise too_deep from None
+    if _is_deeper(values, _MAX_DEPTH):
+        raise too_deep
+    return values
+
+
+def _is_deeper(value: Any, levels: int) -> bool:
+    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return any(levels == 0 or _is_deeper(each, levels - 1) for each in inner)
 
 
 def _repeated(values: Iterable[Any]) -> Any:

@@ -14,6 +14,7 @@ from tinypmu.errors import UserError
 from tinypmu.estimators.interface import Estimate
 from tinypmu.estimators.measurements import MeasurementModel
 from tinypmu.phasors.phasor_csv import name_cell
+from tinypmu.tables.output import check_csv_name
 
 _HEADER = "time,bus,vm_pu,va_deg,vm_sigma_pu,va_sigma_deg,clock_error_us,flag\n"
 
@@ -73,6 +74,7 @@ def open_states(path: Path | None, model: MeasurementModel) -> Iterator[StateWri
     if path is None:
         yield StateWriter(sys.stdout, model)
         return
+    check_csv_name(path)
     existed = path.exists()
     try:
         writer = StateWriter(file := path.open("a", encoding="utf-8", newline=""), model)

@@ -1,14 +1,13 @@
 """The settings file of one PMU: its measuring settings at the top, then a table for its hardware."""
 
 import math
-import re
-import tomllib
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from tinypmu.errors import UserError, did_you_mean
+from tinypmu.site import read_toml
 from tinypmu_edge.settings import Settings
 
 __all__ = ["SettingsFile", "Table", "load_settings"]
@@ -111,25 +110,12 @@ class SettingsFile:
 
 def load_settings(path: str | Path | None) -> SettingsFile:
     """Read a settings file and check its keys. Without a path, every setting has its default."""
-    top = Table({}, "the default settings") if path is None else Table(_parse(Path(path)), str(path))
+    top = Table({}, "the default settings")
+    if path is not None:
+        # Settings are ASCII, so whatever a legacy code page holds is in a comment, or is refused later.
+        top = Table(read_toml(Path(path), "settings file", _MAX_BYTES, strict=False), str(path))
     for key in top.values:
         if key in ("converter", "gps_baud") or key.endswith("_pin"):
             raise top.fault(f"{key} is a hardware setting; put it under [pico]")
     top.allow([*_KINDS, *HARDWARE_TABLES])
     return SettingsFile(top)
-
-
-def _parse(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file:
-            content = file.read(_MAX_BYTES + 1)
-    except OSError as error:
-        raise UserError(f"cannot read the settings file {path}: {error.strerror}; check the path") from error
-    if len(content) > _MAX_BYTES:
-        raise UserError(f"{path} is over {_MAX_BYTES // 1024} KB, so it is no settings file; check the path")
-    # Settings are ASCII, so whatever a legacy code page holds is in a comment, or is refused later.
-    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    try:
-        return tomllib.loads(re.sub(r"\r\n?", "\n", content.decode(encoding, "replace")))
-    except tomllib.TOMLDecodeError as error:
-        raise UserError(f"{path} is not valid TOML: {error}; correct that line") from error

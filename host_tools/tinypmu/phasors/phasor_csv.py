@@ -18,6 +18,7 @@ from typing import IO, NamedTuple, Self, TextIO
 from tinypmu.errors import UserError
 from tinypmu.report import Report
 from tinypmu.tables.cells import AMPERES, SECONDS, VOLTS
+from tinypmu.tables.output import check_csv_name
 from tinypmu.tables.table import Column, Row, open_table
 
 _HEADER = "time,pmu,channel,magnitude,angle_deg,freq_hz,rocof_hz_s,stat\n"
@@ -34,6 +35,8 @@ class PhasorWriter:
     """Writes each report whole and at once. An old file survives a failure before the first report."""
 
     def __init__(self, path: Path | None) -> None:
+        if path is not None:
+            check_csv_name(path, can_export=True)
         self._path = path
         self._started = False
 
