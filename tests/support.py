@@ -37,6 +37,11 @@ def real_data(relative_path):
     return path
 
 
+def shared_case(relative_path):
+    """A small input that shows one kind of fault. The cases lie beside the folder of real data."""
+    return real_data(Path("..", "cases", relative_path)).resolve()
+
+
 def missing_tool(name):
     """Skip, except under .ci/run, which installs every tool."""
     (pytest.fail if os.environ.get("TINYPMU_REQUIRE_TOOLS") else pytest.skip)(f"{name} is not installed")

@@ -3,6 +3,7 @@
 DATA_ERROR = 0xC000  # any of these bits: do not use the values
 DATA_INVALID = 0xC000  # what we send: 2011's "PMU error, do not use", and 2005's "invalid"
 SYNC_LOST = 0x2000
+PREDICTED = 0x0200  # "data modified": most of the window was predicted, not sampled
 TIME_ERROR_SHIFT = 6  # three bits: code n in 1..6 means under 10^(n - 2) microseconds
 TIME_ERROR_UNKNOWN = 7
 UNLOCKED_SHIFT = 4  # two bits: code n means unlocked for under 10^(n + 1) seconds

@@ -28,6 +28,11 @@ class Report:
         return not self.stat & status.SYNC_LOST
 
     @property
+    def predicted(self) -> bool:
+        """The values rest mostly on a prediction, so they are no fresh measurement."""
+        return bool(self.stat & status.PREDICTED)
+
+    @property
     def time_uncertainty_us(self) -> float | None:
         """The PMU's own bound (three sigma) on its time error: None if it states none, inf if unknown."""
         if status.TIME_UNCERTAINTY_US in self.analogs:
