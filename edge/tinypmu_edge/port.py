@@ -1,11 +1,84 @@
-"""The PMU's end of the link: whole frames out without ever waiting, and commands in."""
+"""The PMU's end of a link: whole frames out without ever waiting, and commands in."""
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from .hardware import Kernels, Link
+    from collections.abc import Callable
+    from typing import Any
 
+    from .hardware import Kernels, Link
+    from .settings import Settings
+
+_STOP, _START, _SEND_HEADER, _SEND_CFG2 = 1, 2, 3, 5
+_ANNOUNCE_EVERY_S = 60  # so that a listener that cannot send commands learns the configuration
 _COMMAND_BYTES = 18
 _READ_BYTES = 32
+
+
+class Port:
+    """One client: its commands, the replies that it is owed, and the data frames that it missed.
+
+    `replies` are in the order of their command codes. `stamp` seals one with the present time.
+    """
+
+    def __init__(
+        self,
+        settings: "Settings",
+        kernels: "Kernels",
+        link: "Link",
+        replies: list[bytearray],
+        stamp: "Callable[[bytearray], None]",
+        outbox: "Any" = None,
+    ) -> None:
+        self._settings, self._kernels, self._replies, self._stamp = settings, kernels, replies, stamp
+        self._inbox = Inbox(kernels, link, settings.id_code)
+        self._outbox = outbox or Outbox(kernels, link, 2 * max(len(reply) for reply in replies))
+        self.dropped = 0
+        self.begin(settings.unsolicited)
+
+    def beside(self, socket: "Any") -> "Port":
+        """A port of the same PMU, on a link that is its own `Outbox`."""
+        return Port(self._settings, self._kernels, socket, self._replies, self._stamp, socket)
+
+    def begin(self, unsolicited: bool) -> None:
+        """For a new client."""
+        self.streaming = self._unsolicited = unsolicited
+        self._owed = 0  # a bit for each reply that is waiting for room
+        self._reports_to_announcement = 0
+
+    def serve(self) -> None:
+        if self._inbox.receive():
+            while command := self._inbox.next_command():
+                if command <= _START:
+                    self.streaming = command == _START
+                elif command - _SEND_HEADER < len(self._replies):
+                    self._owed |= 1 << command - _SEND_HEADER
+        self._outbox.flush()
+        if self._owed:
+            self._reply()
+
+    def send(self, frame: bytearray) -> bool:
+        """Offer a sealed data frame. Return whether the client wanted it and missed it."""
+        if not self.streaming:
+            return False
+        if self._unsolicited:
+            if self._reports_to_announcement == 0:
+                self._reports_to_announcement = _ANNOUNCE_EVERY_S * self._settings.report_rate
+                self._owed |= 1 << _SEND_CFG2 - _SEND_HEADER
+            self._reports_to_announcement -= 1
+        if self._owed:  # a reply goes first, or a slow link would never find room for it
+            self._outbox.flush()
+            self._reply()
+        if self._owed or not self._outbox.offer(frame):
+            self.dropped = (self.dropped + 1) & 0xFFFFFF
+            return True
+        return False
+
+    def _reply(self) -> None:
+        for index in range(len(self._replies)):
+            reply = self._replies[index]
+            if self._owed >> index & 1 and self._outbox.has_room(reply):
+                self._stamp(reply)
+                self._owed ^= self._outbox.offer(reply) << index
 
 
 class Outbox:
