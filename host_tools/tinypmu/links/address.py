@@ -7,6 +7,7 @@ from typing import Literal
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from tinypmu.errors import UserError
+from tinypmu.links.packets import is_capture as is_capture
 
 LOOPBACK = "127.0.0.1"
 DEFAULT_BAUD = 115200
@@ -65,13 +66,6 @@ def is_stream_file(path: str | Path) -> bool:
         return False
     with path.open("rb") as file:
         return file.read(1) == b"\xaa" or is_capture(path)
-
-
-def is_capture(path: Path) -> bool:
-    with path.open("rb") as file:
-        magic = file.read(4)
-    magics = (b"\xa1\xb2\xc3\xd4", b"\xa1\xb2\x3c\x4d", b"\x0a\x0d\x0d\x0a")
-    return magic in magics or magic[::-1] in magics
 
 
 def parse_address(source: str, **overrides: int | None) -> Address:
