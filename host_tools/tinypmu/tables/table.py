@@ -20,6 +20,7 @@ from pathlib import Path
 
 from tinypmu.errors import Note, UserError, print_note
 from tinypmu.tables.cells import AMPERES, SECONDS, VOLTS, NumberStyle, Units, parse_date, unit_factor
+from tinypmu.tables.foreign import refuse_non_table
 from tinypmu.tables.text import line_batches, open_input, read_chunks
 
 MAX_TITLE_LINES = 200
@@ -230,7 +231,10 @@ class Table:
 def open_table(path: Path, names: Sequence[str], note: Note = print_note) -> Iterator[Table]:
     """`names` are columns that the file may have: the header is the row that holds most of them."""
     with open_input(path) as file:
-        yield Table(path, line_batches(read_chunks(file), path), names, note)
+        chunks = read_chunks(file)
+        head = next(chunks, b"")
+        refuse_non_table(head, path)
+        yield Table(path, line_batches(chain([head], chunks), path), names, note)
 
 
 def _split(line: str, delimiter: str) -> Row:
@@ -286,5 +290,6 @@ def _find_header(path: Path, lines: list[str], names: Sequence[str]) -> tuple[in
                 best, found = score, (number, delimiter)
     if found is None:
         what = "has no header row" if any(line.strip() for line in lines) else "is empty"
-        raise UserError(f"{path} {what}; it should start with column names such as {','.join(names[:4])}")
+        example = ",".join(names[:4])
+        raise UserError(f"{path} {what}; add a first line that names its columns, such as {example}")
     return found

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from tinypmu.errors import Note, UserError
+from tinypmu.tables.foreign import sibling
 from tinypmu.tables.text import open_input
 from tinypmu.waveforms.comtrade.config import Analog, parse_config
 from tinypmu.waveforms.comtrade.data import read_ascii, read_binary
@@ -26,7 +27,7 @@ _SECTION = re.compile(
 def is_comtrade(path: Path) -> bool:
     """Other programs name their tables .dat too."""
     suffix = path.suffix.lower()
-    return suffix in (".cfg", ".cff") or (suffix == ".dat" and _sibling(path, ".cfg") is not None)
+    return suffix in (".cfg", ".cff") or (suffix == ".dat" and sibling(path, ".cfg") is not None)
 
 
 class ComtradeRecord:
@@ -36,7 +37,7 @@ class ComtradeRecord:
     def __init__(self, path: Path, note: Note, rate_hz: float | None = None, primary: bool = False) -> None:
         self._note, self._primary = note, primary
         if path.suffix.lower() == ".dat":
-            path = _sibling(path, ".cfg") or path
+            path = sibling(path, ".cfg") or path
         with open_input(path) as file:
             content = file.read(MAX_CONFIG_BYTES + 1)
         self._data_start, self._data_bytes = 0, math.inf
@@ -48,7 +49,7 @@ class ComtradeRecord:
                 f"{path} is over the limit of {MAX_CONFIG_BYTES >> 20} MiB; is it a configuration?"
             )
         config = parse_config(content, path, note)
-        data_path = path if is_combined else _sibling(path, ".dat")
+        data_path = path if is_combined else sibling(path, ".dat")
         if data_path is None:
             raise UserError(f"{path} has no {path.stem}.dat beside it; copy the two files together")
         self.files = [path, data_path]
@@ -131,17 +132,6 @@ def _clipped(counts: np.ndarray, analogs: list[Analog]) -> np.ndarray:
     at_limit = ((counts == lowest) | (counts == highest)) & (lowest < 0) & (highest > 0)
     resting = at_limit[1:] & (counts[1:] == counts[:-1])
     return np.pad(resting, ((1, 0), (0, 0))) | np.pad(resting, ((0, 1), (0, 0)))
-
-
-def _sibling(path: Path, suffix: str) -> Path | None:
-    """Files that came through Windows differ in letter case."""
-    for exact in (path.with_suffix(suffix), path.with_suffix(suffix.upper())):
-        if exact.is_file():
-            return exact
-    wanted = (path.stem + suffix).casefold()
-    return next(
-        (one for one in path.parent.glob("*") if one.name.casefold() == wanted and one.is_file()), None
-    )
 
 
 def _split_combined(content: bytes, path: Path) -> tuple[bytes, int, float]:
