@@ -5,6 +5,8 @@ from datetime import UTC, datetime
 
 from tinypmu_edge import status
 
+STAT_BY_ARRIVAL = 0x1000
+
 
 @dataclass(slots=True)
 class Report:
@@ -18,6 +20,13 @@ class Report:
     rocof_hz_s: float
     stat: int
     analogs: dict[str, float] = field(default_factory=dict)
+    freq_was_deviation: bool = field(default=False, kw_only=True, compare=False, repr=False)
+    """The PMU sent a float frequency as a deviation, and the nominal has been added."""
+
+    @property
+    def digital_states(self) -> dict[str, bool]:
+        """By channel name."""
+        return {}
 
     @property
     def valid(self) -> bool:
@@ -26,6 +35,11 @@ class Report:
     @property
     def synchronised(self) -> bool:
         return not self.stat & status.SYNC_LOST
+
+    @property
+    def sorted_by_arrival(self) -> bool:
+        """A concentrator dated it by its arrival, so it was not measured at `time_s`."""
+        return bool(self.stat & STAT_BY_ARRIVAL)
 
     @property
     def predicted(self) -> bool:

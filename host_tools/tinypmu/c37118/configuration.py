@@ -2,9 +2,9 @@
 
 import math
 import struct
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from enum import IntFlag
-from typing import Any
+from typing import Any, NamedTuple
 
 from tinypmu.c37118.frames import (
     DEFAULT_TIME_BASE,
@@ -44,6 +44,9 @@ class PhasorChannel:
     """Subtracted from the transmitted angle. CFG-3 only."""
     component: int = 1
     """0, 1, 2 for zero, positive, negative sequence; 4, 5, 6 for phase A, B, C. CFG-3 only."""
+    modifications: int = 0
+    """Flags for resampling, filtering and calibration. CFG-3 only."""
+    user_byte: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +66,26 @@ class DigitalWord:
     valid_mask: int = 0xFFFF
 
 
+class DigitalBit(NamedTuple):
+    name: str
+    word: int
+    """An index into a report's `digitals`."""
+    mask: int
+
+
+@dataclass(frozen=True, slots=True)
+class PmuDetails:
+    """What only CFG-3 says of a PMU. Infinity is the standard's "unknown"; the other defaults are ours."""
+
+    global_id: bytes = bytes(16)
+    latitude_deg: float = math.inf
+    longitude_deg: float = math.inf
+    elevation_m: float = math.inf
+    service_class: bytes = b"?"
+    window_us: int = -1
+    group_delay_us: int = -1
+
+
 @dataclass(frozen=True, slots=True)
 class PmuConfiguration:
     pmu: int
@@ -73,6 +96,20 @@ class PmuConfiguration:
     nominal_hz: int = 60
     format: int = Format.FLOAT
     change_count: int = 0
+    details: PmuDetails | None = None
+
+    @property
+    def digital_bits(self) -> tuple[DigitalBit, ...]:
+        """The named bits in use, lowest first. A device that marks or names none is taken to use all."""
+        bits = []
+        for index, word in enumerate(self.digitals):
+            unnamed = [f"DIGITAL{index + 1}_{bit}" for bit in range(_BITS_PER_WORD)]
+            for bit, name in enumerate(word.names if any(word.names) else unnamed):
+                if name and (word.valid_mask or 0xFFFF) >> bit & 1:
+                    bits.append(DigitalBit(name, index, 1 << bit))
+        analog_names = [channel.name for channel in self.analogs]
+        names = _distinct(analog_names + [bit.name for bit in bits], "")[len(analog_names) :]
+        return tuple(bit._replace(name=name) for bit, name in zip(bits, names, strict=True))
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,7 +129,23 @@ class ConfigurationFrame:
     kind: int
     """1, 2 or 3, as in CFG-2."""
     in_force: bool = True
-    """False for a CFG-1 that comes after a CFG-2 or CFG-3, and so does not describe the data."""
+    """False if the data is not read by it, as for a CFG-1 that comes after a CFG-2 or CFG-3."""
+
+
+def with_details(plain: Configuration, cfg3: Configuration) -> Configuration:
+    """`plain`, with what only CFG-3 says of each PMU. Names and scales stay as they are."""
+    described = {pmu.pmu: pmu for pmu in cfg3.pmus}
+    pmus = []
+    for pmu in plain.pmus:
+        other = described.get(pmu.pmu)
+        if other and len(other.phasors) == len(pmu.phasors):
+            phasors = tuple(
+                replace(ours, component=c.component, modifications=c.modifications, user_byte=c.user_byte)
+                for ours, c in zip(pmu.phasors, other.phasors, strict=True)
+            )
+            pmu = replace(pmu, phasors=phasors, details=other.details)
+        pmus.append(pmu)
+    return replace(plain, pmus=tuple(pmus))
 
 
 class _Fields:
@@ -134,8 +187,8 @@ def parse_configuration(stream_id: int, kind: int, body: bytes) -> Configuration
 
 def _parse_pmu(fields: _Fields) -> PmuConfiguration:
     (station,) = fields.names(1)
-    pmu, data_format, phasor_count, analog_count, word_count = fields.take(
-        "H16x4H" if fields.is_cfg3 else "5H"
+    pmu, global_id, data_format, phasor_count, analog_count, word_count = fields.take(
+        "H16s4H" if fields.is_cfg3 else "H0s4H"
     )
     phasor_names = _distinct(fields.names(phasor_count), "PHASOR")
     analog_names = _distinct(fields.names(analog_count), "ANALOG")
@@ -148,22 +201,29 @@ def _parse_pmu(fields: _Fields) -> PmuConfiguration:
         for name in analog_names
     )
     digitals = tuple(DigitalWord(names, *fields.take("HH")) for names in bit_names)
-    # CFG-3 puts the position, class, window and group delay first.
-    is_50_hz, change_count = fields.take("21xHH" if fields.is_cfg3 else "HH")
+    details = _parse_details(fields, global_id) if fields.is_cfg3 else None
+    is_50_hz, change_count = fields.take("HH")
     nominal_hz = 50 if is_50_hz & 1 else 60
     return PmuConfiguration(
-        pmu, station, phasors, analogs, digitals, nominal_hz, data_format & 15, change_count
+        pmu, station, phasors, analogs, digitals, nominal_hz, data_format & 15, change_count, details
     )
+
+
+def _parse_details(fields: _Fields, global_id: bytes) -> PmuDetails | None:
+    position = [value if math.isfinite(value) else math.inf for value in fields.take("fff")]
+    details = PmuDetails(global_id, *position, *fields.take("cii"))  # type: ignore[arg-type]
+    return None if details == PmuDetails() else details
 
 
 def _parse_phasor(fields: _Fields, name: str, data_format: int) -> PhasorChannel:
     if fields.is_cfg3:
-        kind, scale, offset_rad = fields.take("2xBxff")
+        modifications, kind, user_byte, scale, offset_rad = fields.take("HBBff")
         if not math.isfinite(scale + offset_rad):
             raise ValueError(f"the scale of {name} is not a number")
         if data_format & Format.FLOAT_PHASORS and not scale:
             scale = 1.0  # left unset, as CFG-2 allows for floats
-        return PhasorChannel(name, bool(kind & _CFG3_CURRENT), scale, offset_rad, kind & 7)
+        is_current = bool(kind & _CFG3_CURRENT)
+        return PhasorChannel(name, is_current, scale, offset_rad, kind & 7, modifications, user_byte)
     (unit,) = fields.take("I")
     scale = 1.0 if data_format & Format.FLOAT_PHASORS else (unit & _LOW_24_BITS) * PHUNIT_STEP
     return PhasorChannel(name, unit >> 24 == 1, scale)
@@ -204,9 +264,10 @@ def encode_pmu(pmu: PmuConfiguration, kind: int) -> bytes:
     counts = (pmu.format, len(pmu.phasors), len(pmu.analogs), len(pmu.digitals))
     names = [channel.name for channel in pmu.phasors] + [channel.name for channel in pmu.analogs]
     names += [name for word in pmu.digitals for name in word.names]
+    global_id, *details = astuple(pmu.details or PmuDetails())
     parts = [
         _encode_name(pmu.station, kind),
-        struct.pack(">H16x4H" if kind == 3 else ">5H", pmu.pmu, *counts),
+        struct.pack(">H16s4H" if kind == 3 else ">H0s4H", pmu.pmu, global_id, *counts),
     ]
     parts += [_encode_name(name, kind) for name in names]
     parts += [_encode_phasor(channel, pmu.format, kind) for channel in pmu.phasors]
@@ -216,8 +277,7 @@ def encode_pmu(pmu: PmuConfiguration, kind: int) -> bytes:
     ]
     parts += [struct.pack(">HH", word.normal_mask, word.valid_mask) for word in pmu.digitals]
     if kind == 3:
-        # Infinity means an unknown position. The class has no such value.
-        parts.append(struct.pack(">fffcii", math.inf, math.inf, math.inf, b"P", 0, 0))
+        parts.append(struct.pack(">fffcii", *details))
     parts.append(struct.pack(">HH", pmu.nominal_hz == 50, pmu.change_count & 0xFFFF))
     return b"".join(parts)
 
@@ -232,7 +292,8 @@ def _encode_name(name: str, kind: int) -> bytes:
 def _encode_phasor(channel: PhasorChannel, data_format: int, kind: int) -> bytes:
     if kind == 3:
         phasor_type = channel.is_current * _CFG3_CURRENT | channel.component
-        return struct.pack(">2xBxff", phasor_type, channel.scale, channel.angle_offset_rad)
+        flags = channel.modifications, phasor_type, channel.user_byte
+        return struct.pack(">HBBff", *flags, channel.scale, channel.angle_offset_rad)
     steps = round(channel.scale / PHUNIT_STEP)
     scales_floats = data_format & Format.FLOAT_PHASORS and channel.scale != 1
     if scales_floats or channel.angle_offset_rad or not 0 <= steps <= _LOW_24_BITS:

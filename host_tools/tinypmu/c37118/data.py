@@ -4,15 +4,16 @@ import cmath
 import math
 import struct
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import accumulate
 from types import CodeType, FunctionType
 from typing import Any
 
-from tinypmu.c37118.configuration import Configuration, Format, PmuConfiguration
+from tinypmu.c37118.configuration import Configuration, DigitalBit, Format, PmuConfiguration
 from tinypmu.c37118.frames import MIN_FRAME_BYTES
 from tinypmu.report import Report
+from tinypmu_edge.status import DATA_ERROR
 
 STAT_ABSENT = 0x8000
 STAT_PMU_ERROR = 0x4000
@@ -20,6 +21,12 @@ STAT_CONFIGURATION_CHANGE = 0x0400
 NO_VALUE = -0x8000
 NO_PHASOR = complex(math.nan, math.nan)
 COUNTS_PER_RAD = 1e4
+MAX_DEVIATION_HZ = 10.0
+"""A float frequency is absolute, yet some PMUs send the deviation from nominal. In a valid report, a value
+smaller than this is taken for one, until that PMU sends a larger: a dead bus may then read 0 Hz."""
+DEVIATION_REMARK = (
+    "its float frequency is a deviation, though the standard has it absolute; the nominal is added"
+)
 
 
 @dataclass(slots=True)
@@ -27,6 +34,11 @@ class ReportWithDigitals(Report):
     """From a PMU that also sends digital status words."""
 
     digitals: tuple[int, ...] = ()
+    bits: tuple[DigitalBit, ...] = field(default=(), kw_only=True, compare=False, repr=False)
+
+    @property
+    def digital_states(self) -> dict[str, bool]:
+        return {name: bool(self.digitals[word] & mask) for name, word, mask in self.bits}
 
 
 @dataclass(slots=True)
@@ -47,10 +59,16 @@ _PHASOR_CODE: dict[int, str] = {
     Format.FLOAT_PHASORS: "1j * y{k} + x{k}",
     Format.FLOAT_PHASORS | Format.POLAR: "rect(x{k}, y{k}) if isfinite(y{k}) else NO_PHASOR",
 }
-_INTEGER_RATE_CODE = (
-    "nan if freq == NO_VALUE else nominal_hz + freq / 1000",
-    "nan if rocof == NO_VALUE else rocof / 100",
-)
+_INTEGER_RATES_CODE = """
+    report.freq_hz = nan if freq == NO_VALUE else nominal_hz + freq / 1000
+    report.rocof_hz_s = nan if rocof == NO_VALUE else rocof / 100"""
+_FLOAT_RATES_CODE = f"""
+    global is_absolute
+    report.freq_hz, report.rocof_hz_s = freq, rocof
+    if not is_absolute and not stat & {DATA_ERROR}:
+        is_absolute = abs(freq) >= {MAX_DEVIATION_HZ}
+        if abs(freq) < {MAX_DEVIATION_HZ}:
+            report.freq_hz, report.freq_was_deviation = nominal_hz + freq, True"""
 _NAMES_IN_CODE = {
     "NO_PHASOR": NO_PHASOR,
     "NO_VALUE": NO_VALUE,
@@ -60,6 +78,7 @@ _NAMES_IN_CODE = {
     "rect": cmath.rect,
     "isfinite": math.isfinite,
     "nan": math.nan,
+    "is_absolute": False,
 }
 
 
@@ -92,18 +111,17 @@ def _reader_code(data_format: int, phasors: int, analogs: int, words: int, is_sc
     """
     phasor = _PHASOR_CODE[data_format & (Format.FLOAT_PHASORS | Format.POLAR)]
     gain, scale = (" * gain{k}", " * scale{k} + shift{k}") if is_scaled else ("", "")
-    freq, rocof = ("freq", "rocof") if data_format & Format.FLOAT_FREQUENCY else _INTEGER_RATE_CODE
+    rates = _FLOAT_RATES_CODE if data_format & Format.FLOAT_FREQUENCY else _INTEGER_RATES_CODE
     fields = _each("x{k}, y{k}", phasors) + "freq, rocof," + _each("a{k}", analogs) + _each("d{k}", words)
     # Filling the slots here saves two calls of __init__, a fifth of the time.
     body = f"""
     soc, fracsec, stat, {fields} = unpack(frame)
     report = new(Report)
     report.time_s = soc + (fracsec & 0xFFFFFF) / time_base
-    report.pmu, report.stat = pmu, stat
-    report.freq_hz, report.rocof_hz_s = {freq}, {rocof}
+    report.pmu, report.stat, report.freq_was_deviation = pmu, stat, False{rates}
     report.phasors = {{{_each("phasor{k}: (" + phasor + ")" + gain, phasors)}}}
     report.analogs = {{{_each("analog{k}: a{k}" + scale, analogs)}}}
-    {"report.digitals = " + _each("d{k}", words) if words else ""}"""
+    {"report.bits = bits; report.digitals = " + _each("d{k}", words) if words else ""}"""
     text = f"""
 def read_block(frame):{body}
     return report
@@ -125,6 +143,7 @@ def _reader(name: str, stream: Configuration, pmu: PmuConfiguration, bytes_befor
         "time_base": stream.time_base,
         "pmu": pmu.pmu,
         "nominal_hz": pmu.nominal_hz,
+        "bits": pmu.digital_bits,
         "Report": ReportWithDigitals if pmu.digitals else Report,
         **_NAMES_IN_CODE,
     }

@@ -10,6 +10,8 @@ from tinypmu.c37118.frames import (
     CHECKSUM_BYTES,
     CHECKSUM_START,
     HEAD,
+    VERSION_2024,
+    VERSION_2024_REASON,
     CommandFrame,
     Discarded,
     FrameType,
@@ -43,6 +45,8 @@ class Decoder:
         self._readers: dict[bytes, tuple[int, Callable[[bytes], DataFrame]]] = {}
         self._configuration_bytes = 0
         self._fragments: list[bytes] = []
+        self.details_due: set[int] = set()
+        """The streams whose next CFG-3 only adds details to their CFG-2, and does not come into force."""
 
     def feed(self, chunk: bytes) -> list[Event]:
         """Return what `chunk` completes, wherever the stream was cut."""
@@ -68,7 +72,9 @@ class Decoder:
                 events.append(piece)
                 continue
             stream_id = piece[4] << 8 | piece[5]
-            if piece[1] >> 4:
+            if piece[1] & 15 == VERSION_2024:
+                events.append(UnreadFrame(stream_id, piece, VERSION_2024_REASON))
+            elif piece[1] >> 4:
                 events += self._read_other(stream_id, piece)
             elif (stream := self._streams.get(stream_id)) is None:
                 events.append(UnreadFrame(stream_id, piece, "data without a configuration"))
@@ -110,6 +116,9 @@ class Decoder:
             return ConfigurationFrame(stream_id, raw, known.frame.configuration, kind)
         # CFG-1 lists what a device could send; it stands in only until CFG-2 or CFG-3 arrives.
         applies = kind != 1 or known is None or known.frame.kind == 1
+        if kind == 3 and stream_id in self.details_due:
+            self.details_due.remove(stream_id)
+            applies = known is None
         if applies:
             self._forget(stream_id)
         try:

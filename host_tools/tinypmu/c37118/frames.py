@@ -14,6 +14,9 @@ MIN_FRAME_BYTES = HEAD.size + CHECKSUM_BYTES
 MAX_FRAME_BYTES = 0xFFFF
 DEFAULT_TIME_BASE = 1_000_000
 ID_CODES = range(1, 65535)
+VERSION_2024 = 3
+VERSION_2024_REASON = "version 3 frames (C37.118.2-2024), which tinypmu does not read"
+VERSION_2024_REMEDY = "set the device to version 2 (2011) or 1 (2005)"
 
 
 class FrameType(IntEnum):
@@ -58,7 +61,8 @@ class UnreadFrame:
 
     @property
     def is_data(self) -> bool:
-        return self.raw[1] >> 4 == FrameType.DATA
+        """Of a version that a configuration would let us read."""
+        return self.raw[1] >> 4 == FrameType.DATA and self.raw[1] & 15 != VERSION_2024
 
 
 @dataclass(slots=True)

@@ -22,6 +22,7 @@ class Receiver:
 
     def __init__(self, hold_s: float = 120, doubts: bool = True) -> None:
         self._decoder = Decoder()
+        self.details_due = self._decoder.details_due
         self._hold_s, self._doubts = hold_s, doubts
         self._held: dict[int, deque[bytes]] = {}
         self._held_bytes = 0

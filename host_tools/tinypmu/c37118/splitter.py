@@ -3,14 +3,24 @@
 import re
 from binascii import crc_hqx
 
-from tinypmu.c37118.frames import CHECKSUM_START, MAX_FRAME_BYTES, MIN_FRAME_BYTES, SYNC, Discarded
+from tinypmu.c37118.frames import (
+    CHECKSUM_START,
+    MAX_FRAME_BYTES,
+    MIN_FRAME_BYTES,
+    SYNC,
+    VERSION_2024,
+    Discarded,
+)
 
 # The second byte holds a frame type from 0 to 5 and a version, 1 (2005) or 2 (2011).
-_TYPE_BYTES = frozenset(kind << 4 | version for kind in range(6) for version in (1, 2))
+# Version 3 has more types, but the same size and checksum, so its frames can be told from noise.
+_TYPE_BYTES = frozenset(kind << 4 | version for kind in range(6) for version in (1, 2)) | {
+    kind << 4 | VERSION_2024 for kind in range(16)
+}
 _FRAME_START = re.compile(b"\xaa(?=[%s]|\\Z)" % re.escape(bytes(sorted(_TYPE_BYTES))))
 _SIZE_END = 4
 # Input made of false starts would cost a 64 kB checksum every few bytes. Failed checks therefore
-# draw on an allowance that each byte refills; random noise uses about a tenth of it.
+# draw on an allowance that each byte refills; random noise uses about a fifth of it.
 _ALLOWANCE_PER_BYTE = 64
 _MAX_ALLOWANCE = 16 * MAX_FRAME_BYTES
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from statistics import median
 
 from tinypmu.c37118 import PmuConfiguration
+from tinypmu.c37118.data import DEVIATION_REMARK
 from tinypmu.report import Report
 
 _RECENT_REPORTS = 64
@@ -39,6 +40,11 @@ class PmuStatistics:
     duplicate: int = 0
     off_grid: int = 0
     implausible: int = 0
+    configuration: PmuConfiguration | None = None
+    delay_s: float | None = None
+    """How long after the quickest PMU's its reports arrive, when aligned with others."""
+    remarks: tuple[str, ...] = ()
+    """What a user should be told once about its reports."""
 
     @property
     def name(self) -> str:
@@ -61,6 +67,7 @@ class Tally:
         self.rate_hz = 0.0
         self.last: Report | None = None
         self.received = 0
+        self.remarks: tuple[str, ...] = ()
         self._missing = 0
         self._newest_s = math.nan
         self._gaps_s: deque[tuple[float, float]] = deque(maxlen=8)
@@ -82,9 +89,15 @@ class Tally:
             self._newest_s = time_s
         self.last, self._arrived_s = report, arrived_s
         self.received += 1
+        if report.freq_was_deviation:
+            self.remark(DEVIATION_REMARK)
         if arrived_s is not None:
             self._latencies_s.append(arrived_s - time_s)
         return missing
+
+    def remark(self, text: str) -> None:
+        if text not in self.remarks:
+            self.remarks += (text,)
 
     def learn_rate(self, report: Report) -> None:
         """For a source that does not state its rate, such as a phasor CSV: the shortest step stands in."""
@@ -114,4 +127,6 @@ class Tally:
             latency_s=latency_s if abs(latency_s) < _MAX_LATENCY_S else None,
             received=self.received,
             missing=self._missing + (int(age_s * self.rate_hz) if age_s and is_stale else 0),
+            configuration=self.configuration,
+            remarks=self.remarks,
         )
