@@ -4,7 +4,7 @@ import math
 import re
 import tomllib
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,13 +14,27 @@ __all__ = ["Channel", "Pmu", "Site", "load_site"]
 
 METHODS = ("joint", "wls", "am", "pkf", "sase", "dkf", "hybrid")
 DEFAULT_SIGMA_PU = 0.001
+DEFAULT_ACCURACY_CLASS = 0.5
+DEFAULT_IMPEDANCE_TOLERANCE = 0.05
 
 _MAX_BYTES = 8 * 2**20
 _MAX_DEPTH = 16
 _LONG_KEY = re.compile(r"""(?<![\w."'-])(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+') *+\. *+){100}""")
 _TABLES = (*METHODS, "events")
-_SITE_KEYS = ("grid", "nominal_hz", "units", "base_kv", "forecast", "scada", "pmu", *_TABLES)
-_PMU_KEYS = ("id", "source", "bus", "voltage", "currents", "injection", "sigma_pu", "base_kv")
+_SHARED_KEYS = ("base_kv", "accuracy_class")
+_MODEL_KEYS = ("impedance_tolerance", "zero_injection")
+_SITE_KEYS = (
+    "grid",
+    "nominal_hz",
+    "units",
+    *_SHARED_KEYS,
+    *_MODEL_KEYS,
+    "forecast",
+    "scada",
+    "pmu",
+    *_TABLES,
+)
+_PMU_KEYS = ("id", "source", "bus", "voltage", "currents", "injection", "sigma_pu", *_SHARED_KEYS)
 
 
 @dataclass(frozen=True)
@@ -45,6 +59,8 @@ class Pmu:
     source: str | None = None
     base_kv: float | None = None
     """Line to line; replaces the grid's own at this PMU."""
+    accuracy_class: float | None = None
+    """Replaces the site's at this PMU."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +77,17 @@ class Site:
     options: dict[str, dict[str, Any]] = field(default_factory=dict)
     """Each method's own table, such as [joint], and [events]. Whoever uses a table checks it."""
     path: Path = Path("site.toml")
+    accuracy_class: float = DEFAULT_ACCURACY_CLASS
+    """Of the sensors: the limit of their ratio error, in percent."""
+    impedance_tolerance: float = DEFAULT_IMPEDANCE_TOLERANCE
+    """One standard deviation of a branch's impedance, as a share."""
+    zero_injection: tuple[str, ...] | Literal["auto"] = ()
+    """The buses with no load or generation; "auto" takes them from the grid."""
+
+    def exact(self) -> "Site":
+        """The same site with perfect sensors and a perfect grid file."""
+        pmus = tuple(replace(pmu, accuracy_class=None) for pmu in self.pmus)
+        return replace(self, pmus=pmus, accuracy_class=0.0, impedance_tolerance=0.0)
 
 
 class _Table:
@@ -93,6 +120,15 @@ class _Table:
         if type(value) not in (int, float) or not 0 < value < math.inf:
             raise self.fault(f"{key} is {value!r}; give a number above zero, without quotes")
         return float(value)
+
+    def tolerance(self, key: str, highest: float, example: str) -> float | None:
+        value = self.values.get(key)
+        if value is not None and (type(value) not in (int, float) or not 0 <= value <= highest):
+            raise self.fault(f"{key} is {value!r}; give a number from 0 to {highest:g}, such as {example}")
+        return None if value is None else float(value)
+
+    def accuracy_class(self) -> float | None:
+        return self.tolerance("accuracy_class", 10, "0.2 for class 0.2S, without quotes")
 
     def whole(self, what: str, value: Any, lowest: int, highest: int) -> int:
         if type(value) is not int or not lowest <= value <= highest:
@@ -132,7 +168,8 @@ def load_site(path: str | Path) -> Site:
         name = table.text(key)
         return None if name is None else path.parent / Path(name).expanduser()
 
-    grid = table.text("grid")
+    grid, accuracy_class = table.text("grid"), table.accuracy_class()
+    impedance_tolerance = table.tolerance("impedance_tolerance", 0.5, "0.05 for 5 %")
     return Site(
         pmus=pmus,
         grid=str(beside("grid")) if grid and Path(grid).suffix else grid,
@@ -143,7 +180,21 @@ def load_site(path: str | Path) -> Site:
         scada=beside("scada"),
         options=options,
         path=path,
+        accuracy_class=DEFAULT_ACCURACY_CLASS if accuracy_class is None else accuracy_class,
+        impedance_tolerance=DEFAULT_IMPEDANCE_TOLERANCE
+        if impedance_tolerance is None
+        else impedance_tolerance,
+        zero_injection=_zero_injection(table),
     )
+
+
+def _zero_injection(table: _Table) -> tuple[str, ...] | Literal["auto"]:
+    value = table.values.get("zero_injection", [])
+    if isinstance(value, str) and value.strip().lower() == "auto":
+        return "auto"
+    if not isinstance(value, list):
+        raise table.fault(f'zero_injection is {value!r}; give a list of buses, such as [7, 9], or "auto"')
+    return tuple(table.bus("a bus of zero_injection", bus) for bus in value)
 
 
 def read_toml(path: Path, kind: str, max_bytes: int, strict: bool = True) -> dict[str, Any]:
@@ -208,6 +259,7 @@ def _pmu(values: dict[str, Any], path: Path, number: int) -> Pmu:
         sigma_pu=table.positive("sigma_pu") or DEFAULT_SIGMA_PU,
         source=_source(table.text("source"), path),
         base_kv=table.positive("base_kv"),
+        accuracy_class=table.accuracy_class(),
     )
 
 

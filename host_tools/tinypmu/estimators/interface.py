@@ -24,6 +24,15 @@ class Estimate:
     """By ID code: what is wrong with that PMU, as words with spaces between."""
     bus_flags: dict[int, str] = field(default_factory=dict)
     """By position in `Grid.buses`: likewise. NaN alone says that a bus is unobservable."""
+    branch_flags: dict[tuple[int, int], str] = field(default_factory=dict)
+    """By the positions of a branch's ends: open, closed, tap, shift or impedance. Also in `bus_flags`."""
+    notes: dict[str, str] = field(default_factory=dict)
+    """By flag word, such as tap:19-20 or pmu14:rotated: the value found and the remedy."""
+
+    @property
+    def unchecked(self) -> list[int]:
+        """The positions of the buses whose values rest on a channel or branch that nothing checks."""
+        return [bus for bus, words in self.bus_flags.items() if "unchecked" in words.split()]
 
 
 class Estimator(ABC):

@@ -24,7 +24,7 @@ class Frame:
     phasors_pu: np.ndarray
     """By row; zero where not present."""
     present: np.ndarray
-    """By row: it arrived, is finite and is marked valid."""
+    """By row: it arrived, is finite, is marked valid and is no prediction."""
     time_sigma_us: np.ndarray
     """By PMU: a third of its stated bound; NaN if it states none, inf if it does not know."""
     synchronised: np.ndarray
@@ -32,7 +32,7 @@ class Frame:
     freq_hz: float
     """The median over the valid reports; NaN without any."""
     flags: dict[int, str]
-    """By ID code: missing, invalid, incomplete or unsynchronised."""
+    """By ID code: missing, invalid, predicted, incomplete or unsynchronised."""
 
 
 class MeasurementModel:
@@ -134,8 +134,8 @@ class MeasurementModel:
         synchronised, frequencies_hz, flags = [], [], {}
         for pmu, names in self._names:
             report = snapshot.reports.get(pmu)
-            if report is None or not report.valid:
-                flags[pmu] = "missing" if report is None else "invalid"
+            if report is None or not report.valid or report.predicted:
+                flags[pmu] = "missing" if report is None else "predicted" if report.valid else "invalid"
                 phasors += [_ABSENT] * len(names)
                 bounds_us.append(None)
                 synchronised.append(True)
