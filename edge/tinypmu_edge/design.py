@@ -48,7 +48,7 @@ def _radians_per_sample(settings: "Settings", hz: float) -> float:
 def group_slots(settings: "Settings", group: int) -> dict[str, float]:
     nominal = _radians_per_sample(settings, settings.nominal_hz)
     slots = {"wave_gain": nominal}
-    for channel, name in enumerate("abc", 3 * group):
+    for channel, name in enumerate("abc"[: settings.phases], settings.phases * group):
         delay_s = settings.delay_us[channel] * 1e-6
         angle = radians(settings.phase_deg[channel]) - 2 * pi * settings.nominal_hz * delay_s
         slots[name + ".gain.re"] = settings.scale[channel] * cos(angle)

@@ -15,6 +15,7 @@ BODY_AT = 14
 
 _DATA, _HEADER, _CFG1, _CFG2, _CFG3 = 0x01, 0x11, 0x21, 0x31, 0x52
 _FLOAT_RECTANGULAR = 0b1110
+_COMPONENTS = {"1": 1, "A": 4, "B": 5, "C": 6}  # of CFG-3's phasor type
 _UNKNOWN_POSITION = b"\x7f\x80\x00\x00" * 3  # infinity for latitude, longitude and elevation
 
 
@@ -39,17 +40,24 @@ def seal(kernels: "Kernels", frame: bytearray, second: "Second", quality: int, f
     put_half(frame, end, kernels.crc(frame, end))
 
 
-def phasor_names(groups: int) -> list[str]:
-    """V1, VA, VB, VC, I1, IA, IB, IC, I1_2, IA_2, ..."""
+def phasor_names(groups: int, phases: int = 3, has_voltage: bool = True) -> list[str]:
+    """V1, VA, VB, VC, I1, IA, IB, IC, I1_2, IA_2, ...; of a single phase VA, IA, IA_2, ..."""
+    first = 0 if has_voltage else 1
     return [
         ("I" if group else "V") + phase + ("_%d" % group if group > 1 else "")
-        for group in range(groups)
-        for phase in "1ABC"
+        for group in range(first, first + groups)
+        for phase in ("1ABC" if phases == 3 else "A")
     ]
 
 
+def phasor_names_of(settings: "Settings") -> list[str]:
+    return phasor_names(settings.groups, settings.phases, settings.has_voltage)
+
+
 def data(settings: "Settings") -> bytearray:
-    return _frame(_DATA, settings, bytes(2 + 32 * settings.groups + 8 + 4 * len(status.ANALOGS)))
+    return _frame(
+        _DATA, settings, bytes(2 + 8 * len(phasor_names_of(settings)) + 8 + 4 * len(status.ANALOGS))
+    )
 
 
 def header(settings: "Settings") -> bytearray:
@@ -59,7 +67,7 @@ def header(settings: "Settings") -> bytearray:
 
 
 def _counts(settings: "Settings") -> bytes:
-    return pack(">HHHH", _FLOAT_RECTANGULAR, 4 * settings.groups, len(status.ANALOGS), 0)
+    return pack(">HHHH", _FLOAT_RECTANGULAR, len(phasor_names_of(settings)), len(status.ANALOGS), 0)
 
 
 def _rates(settings: "Settings") -> bytes:
@@ -76,7 +84,7 @@ def _counted(name: str) -> bytes:
 
 def configuration(settings: "Settings", capability: bool = False) -> bytearray:
     """CFG-2, or CFG-1, which says the same because nothing can be changed over the link."""
-    names = phasor_names(settings.groups)
+    names = phasor_names_of(settings)
     body = (
         pack(">IH", TIME_BASE, 1) + _padded(settings.name) + pack(">H", settings.id_code) + _counts(settings)
     )
@@ -88,11 +96,11 @@ def configuration(settings: "Settings", capability: bool = False) -> bytearray:
 
 def configuration3(settings: "Settings", delay_ticks: int) -> bytearray:
     """The window is all that a report's frequency depends on; the group delay is half of it."""
-    names = phasor_names(settings.groups)
+    names = phasor_names_of(settings)
     body = pack(">HIH", 0, TIME_BASE, 1) + _counted(settings.name) + pack(">H", settings.id_code) + bytes(16)
     body += _counts(settings) + b"".join(_counted(name) for name in names + list(status.ANALOGS))
-    for index, name in enumerate(names):
-        component = (1, 4, 5, 6)[index % 4] | (8 if name[0] == "I" else 0)
+    for name in names:
+        component = _COMPONENTS[name[1]] | (8 if name[0] == "I" else 0)
         body += pack(">HBBff", 0, component, 0, 1.0, 0.0)
     body += pack(">ff", 1.0, 0.0) * len(status.ANALOGS) + _UNKNOWN_POSITION + settings.pmu_class.encode()
     delay_us = (delay_ticks * 1_000_000 + settings.nominal_hz) // settings.ticks_per_second

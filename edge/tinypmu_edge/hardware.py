@@ -11,7 +11,7 @@ Buffer = Any  # from its `floats` or `ints`
 
 class Samples(Protocol):
     groups: list[Buffer]
-    """For each three-phase group, rows of `kernels.track.Sample`. All values are finite."""
+    """For each group, rows of `kernels.track.Sample`. A single phase fills only a. All values are finite."""
 
     def read(self) -> int:
         """Refill `groups` from the top, and return how many rows are new. A lost sample still has a row.

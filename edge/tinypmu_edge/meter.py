@@ -1,6 +1,6 @@
 """Samples in, phasors out: owns the kernels' buffers, calls them in order, and says what is valid."""
 
-from . import design
+from . import design, status
 from .records import record, rows
 
 TYPE_CHECKING = False
@@ -16,6 +16,8 @@ _LOOK_BACK_TICKS = 4  # what the quieter ROCOF needs beyond a report's own span
 
 class Meter:
     def __init__(self, settings: "Settings", kernels: "Kernels") -> None:
+        if settings.phases != kernels.PHASES:
+            raise ValueError("the kernels were translated for another wiring")
         self._kernels = kernels
         self._span = kernels.ints(3)
         self.tick = record(kernels, "Tick", design.tick_slots(settings))
@@ -48,7 +50,7 @@ class Meter:
 
         self.delay_ticks = self._ring // 2 + 1  # from a report's instant to its last sample
         self._looks_back = settings.pmu_class == "P"
-        self._sound_ticks = 0
+        self._sound_ticks, self.cause = 0, status.STARTING
         self._span[0] = 1
         kernels.take_hat(self._health, self.groups[0], self._hats[0], self._span)
         self._restart(0)
@@ -105,7 +107,7 @@ class Meter:
             finding = kernels.close_tick(groups[group], self.tick, self._hats[group], span)
             if finding:
                 if not (finding == _CLIPPING and self._is_pure(group)):
-                    sound_ticks = 0
+                    sound_ticks, self.cause = 0, status.GAP if finding == _STARVED else status.CLIPPED
                 if finding == _STARVED:
                     self._restart(group)
                 span[0], span[1] = 1, newest
@@ -115,9 +117,9 @@ class Meter:
         if diverged:
             self._restart(0)
         if verdict == _UNSOUND:
-            sound_ticks = 0
+            sound_ticks, self.cause = 0, status.NO_SIGNAL
         elif verdict == _JUMPED:
-            sound_ticks = min(sound_ticks, _JUMP_TICKS)
+            sound_ticks, self.cause = min(sound_ticks, _JUMP_TICKS), status.JUMP
         self._sound_ticks = sound_ticks
 
         self._line_up_taps(0)

@@ -37,6 +37,8 @@ class Pmu:
         self._ticks_per_report = settings.ticks_per_second // settings.report_rate
         self._stamp = Second()
         self._fields = [_field(kernels, layout) for layout in ("Phasors", "Rates", "ClockReport", "Losses")]
+        if settings.phases == 1:
+            self._fields[0] = self._fields[0][:2] + (8,)
         self._trailer = self._fields[1:]
 
         self._data = frames.data(settings)

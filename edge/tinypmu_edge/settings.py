@@ -5,6 +5,7 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
 
 MAX_CURRENT_GROUPS = 16
+WIRINGS = {"three-phase": 3, "single-phase": 1}  # phases per group
 
 
 def _require(holds: bool, message: str) -> None:
@@ -20,11 +21,11 @@ def _per_channel(name: str, values: "Sequence[float] | None", default: float, co
 
 
 class Settings:
-    """Channels are the three voltages, then three per current group.
+    """Channels come in `groups` of `phases` each: the voltages, if `has_voltage`, then each current group.
 
     `scale` is volts or amperes per sample unit. `phase_deg` is added to a channel's measured angle.
     `delay_us` is how long after the sample's instant the channel is converted.
-    Below `floor_volts` (RMS) there is no signal. An `unsolicited` PMU streams without being asked.
+    Below `floor_volts` (RMS) the first group has no signal. An `unsolicited` PMU streams without being asked.
     """
 
     def __init__(
@@ -44,6 +45,8 @@ class Settings:
         pulse_jitter_us: float = 0.05,
         wander_ppm: float = 0.03,
         unsolicited: bool = True,
+        wiring: str = "three-phase",
+        has_voltage: bool = True,
     ) -> None:
         _require(1 <= id_code <= 65534, "the ID code must be from 1 to 65534")
         _require(
@@ -57,6 +60,8 @@ class Settings:
             0 <= current_groups <= MAX_CURRENT_GROUPS,
             "there can be 0 to %d current groups" % MAX_CURRENT_GROUPS,
         )
+        _require(wiring in WIRINGS, 'the wiring must be "three-phase" or "single-phase"')
+        _require(has_voltage or current_groups > 0, "without a voltage there must be a current group")
         _require(floor_volts >= 0, "floor_volts cannot be negative")
         _require(pulse_jitter_us > 0 and wander_ppm > 0, "pulse_jitter_us and wander_ppm must be above zero")
         self.id_code, self.name, self.pmu_class, self.unsolicited = id_code, name, pmu_class, unsolicited
@@ -70,9 +75,11 @@ class Settings:
         _require(rate in rates, "the report rate of class %s at %d Hz must be one of %s" % choices)
         self.report_rate = int(rate)
 
-        self.current_groups, self.groups = current_groups, 1 + current_groups
-        self.scale = _per_channel("scale", scale, 1.0, 3 * self.groups)
-        self.phase_deg = _per_channel("phase_deg", phase_deg, 0.0, 3 * self.groups)
-        self.delay_us = _per_channel("delay_us", delay_us, 0.0, 3 * self.groups)
+        self.wiring, self.phases, self.has_voltage = wiring, WIRINGS[wiring], has_voltage
+        self.current_groups, self.groups = current_groups, int(has_voltage) + current_groups
+        self.channels = self.phases * self.groups
+        self.scale = _per_channel("scale", scale, 1.0, self.channels)
+        self.phase_deg = _per_channel("phase_deg", phase_deg, 0.0, self.channels)
+        self.delay_us = _per_channel("delay_us", delay_us, 0.0, self.channels)
         _require(0 not in self.scale, "a channel's scale cannot be zero")
         self.floor_volts, self.pulse_jitter_us, self.wander_ppm = floor_volts, pulse_jitter_us, wander_ppm

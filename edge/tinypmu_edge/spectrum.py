@@ -5,7 +5,7 @@ from array import array
 from ulab import numpy as np
 from ulab import utils
 
-from .frames import phasor_names
+from .frames import phasor_names_of
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -43,11 +43,11 @@ def _burst(samples: "Samples", length: int) -> list[array]:
     return groups
 
 
-def _powers(samples: "Samples", window: "np.ndarray") -> "list[np.ndarray] | None":
+def _powers(samples: "Samples", phases: int, window: "np.ndarray") -> "list[np.ndarray] | None":
     """Each channel's mean square by bin, or None if a sample was lost."""
     length, powers = len(window), []
     for rows in _burst(samples, length):
-        for phase in range(3):
+        for phase in range(phases):
             values, gamma = np.zeros(length), np.zeros(length)
             for index in range(length):
                 values[index], gamma[index] = rows[_ROW * index + phase], rows[_ROW * index + phase + 3]
@@ -72,20 +72,20 @@ def measure(settings: "Settings", samples: "Samples") -> list[Harmonics]:
     for order, term in enumerate(_WINDOW_TERMS):
         window += np.cos(np.linspace(0, 2 * np.pi * order, length, endpoint=False)) * term
     for _ in range(_ATTEMPTS):
-        if powers := _powers(samples, window):
+        if powers := _powers(samples, settings.phases, window):
             break
     else:
         raise ValueError("every burst has lost or clipped samples; lower the signal or the sample rate")
 
     # A tone's power is the sum over its lobe, and its frequency the lobe's centre of mass.
-    bin_hz, voltage = settings.sample_rate_hz / length, powers[0] + powers[1] + powers[2]
+    bin_hz, voltage = settings.sample_rate_hz / length, sum(powers[1 : settings.phases], powers[0])
     peak = int(np.argmax(voltage))
     lobe = _lobe(voltage, peak)
     if abs(peak * bin_hz / settings.nominal_hz - 1) > 0.15 or np.sum(lobe) < 0.5 * np.sum(voltage):
         raise ValueError("there is no voltage near the nominal frequency; check the sensors and nominal_hz")
     centre = peak + np.sum(lobe * np.arange(-_LOBE_BINS, _LOBE_BINS + 1)) / np.sum(lobe)
     orders = range(1, min(int((length / 2 - _LOBE_BINS - 1) / centre), _MAX_ORDER) + 1)
-    names = [name for index, name in enumerate(phasor_names(settings.groups)) if index % 4]
+    names = [name for name in phasor_names_of(settings) if name[1] != "1"]
     return [
         Harmonics(
             name,

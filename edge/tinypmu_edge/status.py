@@ -14,3 +14,6 @@ TIME_UNCERTAINTY_US = "TIME_UNCERT_US"  # three sigma of the time error that rem
 SAMPLES_MISSING = "SAMPLES_MISSING"  # share of the window, 0 to 1
 FRAMES_DROPPED = "FRAMES_DROPPED"  # since start-up, because the reader was slow
 ANALOGS = (CLOCK_OFFSET_US, CLOCK_SKEW_PPM, TIME_UNCERTAINTY_US, SAMPLES_MISSING, FRAMES_DROPPED)
+
+# Why a report is invalid. No frame carries this; `Meter.cause` holds it for a host.
+STARTING, GAP, CLIPPED, NO_SIGNAL, REVERSED, JUMP, DOUBTFUL_FILL, OFF_FREQUENCY, CLOCK_STEP = range(1, 10)

@@ -80,7 +80,7 @@ class CortexKernels:
         cpu.mem_map(_CODE_AT, 0x10000)
 
         module = ast.parse(source).body
-        self.LAYOUTS = ast.literal_eval(module[-1].value)  # type: ignore[attr-defined]
+        self.PHASES, self.LAYOUTS = (ast.literal_eval(node.value) for node in module[-2:])  # type: ignore[attr-defined]
         functions = [node for node in module if isinstance(node, ast.FunctionDef) and node.decorator_list]
         codes = iter(assembler_functions(compile_module(KERNELS_MODULE, source, "armv7emsp")))
         self._free_address = _CODE_AT

@@ -6,7 +6,8 @@ import shutil
 import sysconfig
 from pathlib import Path
 
-from tinypmu.firmware.bundle import sources
+from tinypmu.firmware.bundle import KERNELS_MODULE, sources
+from tinypmu.firmware.translate import translate
 from tinypmu_edge.settings import Settings
 
 RUN_BOARD = "import micropython_main; micropython_main.main()"
@@ -27,9 +28,10 @@ def find_micropython() -> str | None:
     return shutil.which("micropython", path=sysconfig.get_path("scripts")) or shutil.which("micropython")
 
 
-def firmware_files() -> dict[str, bytes]:
+def firmware_files(phases: int = 3) -> dict[str, bytes]:
     """The firmware as source, with flat kernels; `bundle.write_files` puts it in a folder."""
-    return {path: text.encode() for path, text in sources("flat").items()}
+    texts = sources("flat") | {KERNELS_MODULE: translate("flat", phases=phases)}
+    return {path: text.encode() for path, text in texts.items()}
 
 
 def settings_arguments(settings: Settings) -> dict[str, object]:
@@ -47,4 +49,7 @@ def board_files(
         "streams": streams,
     }
     main = Path(__file__).with_name("micropython_main.py")
-    return firmware_files() | {main.name: main.read_bytes(), "board.json": json.dumps(board).encode()}
+    return firmware_files(settings.phases) | {
+        main.name: main.read_bytes(),
+        "board.json": json.dumps(board).encode(),
+    }

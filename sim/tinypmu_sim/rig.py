@@ -7,7 +7,7 @@ import numpy as np
 
 from tinypmu.firmware.hosted import Block, TimedPulse, measure
 from tinypmu.report import Report
-from tinypmu_edge.frames import phasor_names
+from tinypmu_edge.frames import phasor_names_of
 from tinypmu_edge.settings import Settings
 from tinypmu_sim.adc import Adc
 from tinypmu_sim.clocks import Gps, Oscillator, SampleClock
@@ -19,6 +19,8 @@ EPOCH = 1_797_000_000
 
 @dataclass(frozen=True)
 class Rig:
+    """The signal has three phases of voltage, then currents. The PMU is given what its settings wire."""
+
     settings: Settings
     signal: Signal
     seconds: float
@@ -39,6 +41,9 @@ class Rig:
         random = np.random.default_rng([self.seed, 0])
         return SampleClock(self.oscillator, self.settings.sample_rate_hz, self.start_s, self.seconds, random)
 
+    def _wired(self, columns: np.ndarray) -> np.ndarray:
+        return columns[:, 0 if self.settings.has_voltage else 3 :: 3 // self.settings.phases]
+
     def pulses(self) -> list[TimedPulse] | None:
         if self.gps is None:
             return None
@@ -50,7 +55,7 @@ class Rig:
         total = round(self.seconds * self.settings.sample_rate_hz)
         for first in range(0, total, rows):
             time_s = clock.time_s(np.arange(first, min(first + rows, total)))
-            yield self.adc.convert(time_s, self.signal.waveform(time_s), random)
+            yield self.adc.convert(time_s, self._wired(self.signal.waveform(time_s)), random)
 
     def run(self) -> "Outcome":
         return self.judge(measure(self.settings, self.blocks(), self.start, self.pulses()))
@@ -58,11 +63,13 @@ class Rig:
     def judge(self, reports: Iterable[Report]) -> "Outcome":
         """Set reports beside the truth. Those from before the PMU learnt the date are left out."""
         dated = [report for report in reports if report.time_s > self.epoch + self.start_s - 1]
-        names, rate = phasor_names(self.settings.groups), self.settings.report_rate
+        names, rate = phasor_names_of(self.settings), self.settings.report_rate
         # A timestamp is rounded to the microsecond; it stands for the exact reporting instant.
         time_s = np.array([round((report.time_s - self.epoch) * rate) / rate for report in dated])
-        phases = self.signal.phasors(time_s).reshape(len(dated), self.settings.groups, 3)
-        true = np.concatenate([positive_sequence(phases)[..., None], phases], axis=2)
+        true = self._wired(self.signal.phasors(time_s))
+        if self.settings.phases == 3:
+            true = true.reshape(len(dated), self.settings.groups, 3)
+            true = np.concatenate([positive_sequence(true)[..., None], true], axis=2)
         freq_hz, rocof_hz_s = self.signal.rates(time_s)
         return Outcome(
             time_s=time_s,

@@ -73,7 +73,10 @@ def virtual_board(rig: Rig, micropython: str | None = None) -> Iterator[VirtualB
         blocks = rig.blocks(round(BLOCK_S * rig.settings.sample_rate_hz))
         steps: Iterator[object]
         if micropython:
-            steps = map(_start_micropython(stack, micropython, rig, board_end), packets(blocks, rig.pulses()))
+            steps = map(
+                _start_micropython(stack, micropython, rig, board_end),
+                packets(blocks, rig.pulses(), rig.settings.phases),
+            )
         else:
             hosted = HostedPmu(rig.settings, rig.start, rig.pulses(), link=_TerminalLink(board_end))
             steps = map(hosted.take, blocks)

@@ -16,8 +16,9 @@ class Counts(Row):
 
 @kernel
 def convert(counts: Counts, sample: Sample) -> None:
-    sample.a, sample.b, sample.c = counts.a, counts.b, counts.c
-    sample.gamma_a, sample.gamma_b, sample.gamma_c = counts.gamma_a, counts.gamma_b, counts.gamma_c
+    for name in sample.wired:
+        setattr(sample, name, getattr(counts, name))
+        setattr(sample, "gamma_" + name, getattr(counts, "gamma_" + name))
 
 
 class Fading(Record):
@@ -28,9 +29,8 @@ class Fading(Record):
 def fade(fading: Fading, reference: Counts, sample: Sample) -> None:
     """The reference is a known level that reaches the converter by the same path as the phases."""
     gamma = clamp(reference.a * fading.gamma_per_count * reference.gamma_a, 0.0, 1.0)
-    sample.gamma_a *= gamma
-    sample.gamma_b *= gamma
-    sample.gamma_c *= gamma
+    for name in sample.wired:
+        setattr(sample, "gamma_" + name, gamma * getattr(sample, "gamma_" + name))
 
 
 @kernel

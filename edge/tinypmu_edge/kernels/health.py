@@ -36,7 +36,7 @@ class Health(Record):
 @kernel
 def take_hat(health: Health, group: Voltage, hat: Hat) -> int:
     """Retune the filter, which works in the samples' units. Return 1 if it must start again."""
-    powers = [hat.a.power() * (1 / 3), hat.b.power() * (1 / 3), hat.c.power() * (1 / 3)]
+    powers = [getattr(hat, name).power() * (1 / len(hat.wired)) for name in hat.wired]
     level = at_least(select(sum(powers) < 1e30, sum(powers), 0.0), health.floor_level)
     change = at_least(level / health.level, health.level / level)
     health.level, health.missing = level, hat.missing
@@ -56,7 +56,7 @@ def take_hat(health: Health, group: Voltage, hat: Hat) -> int:
 @kernel
 def judge(health: Health, group: Voltage, tick: Tick) -> int:
     # An error may hide among the residuals of samples that keep being lost, so doubt fades only as they do.
-    arrived = 3 * tick.closing.samples * (1 - health.missing)
+    arrived = len(group.wired) * tick.closing.samples * (1 - health.missing)
     seen = (group.misfit + health.fill_variance) / (arrived + 1)
     health.fill_variance = at_least(seen, health.fill_variance * CARRY)
     group.carry = select(health.fill_variance < MAX_FILL_ERROR**2 * health.level, STEADY_CARRY, CARRY)

@@ -18,6 +18,9 @@ ptr8 = bytearray  # viper's name for a byte buffer
 class Record:
     """A preallocated array of 32-bit slots. The annotations name them, in order; records nest."""
 
+    wired = "abc"
+    """The phases in use. Kernels are translated for one wiring; a single phase uses only the slots of a."""
+
 
 class Row(Record):
     """One row of a longer array. A kernel that takes rows is repeated over a run of them.

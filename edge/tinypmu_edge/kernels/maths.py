@@ -65,6 +65,10 @@ def angle_of(value: Complex) -> float:
     return half_tangent * (2 - square * (2 / 3 - square * (2 / 5 - square * (2 / 7 - square * (2 / 9)))))
 
 
-def positive_sequence(a: Complex, b: Complex, c: Complex) -> Complex:
+def positive_sequence(phasors: list[Complex]) -> Complex:
+    """A single phase stands for itself."""
+    if len(phasors) == 1:
+        return phasors[0]
+    a, b, c = phasors
     across = (b - c) * (SQRT3 / 2)
     return (a - (b + c) * 0.5 + Complex(-across.im, across.re)) * (1 / 3)

@@ -60,7 +60,7 @@ class Voltage(Group):
 
 
 def phases_of(group: Group) -> list[Phase]:
-    return [group.a, group.b, group.c]
+    return [getattr(group, name) for name in group.wired]
 
 
 def _complete(
@@ -96,6 +96,11 @@ def track_voltage(group: Voltage, sample: Sample, residual: Residual) -> None:
     f = group.filter
     turn = rftekf.turn_per_sample(f)
     rftekf.predict(f, turn)
+    if len(group.wired) == 1:
+        (a,), (weight,), misfit = _complete(group, sample, residual, [f.alpha.re], group.carry)
+        rftekf.update(f, a, 0.0, weight)
+        group.misfit += misfit
+        return
     zero = group.a.wave * turn
     between, across = zero.re - 0.5 * f.alpha.re, SQRT3 / 2 * f.beta.re
 

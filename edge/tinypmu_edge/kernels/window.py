@@ -41,11 +41,12 @@ def close_tick(group: Group, tick: Tick, hat: Hat) -> int:
         hats.append((phase.rising + phase.total - rising) * tick.hat_scale)
         lost = 1 - phase.arrived / at_least(weights.samples, 1.0)
         phase.starved_ticks = select(lost > 1 - STARVED_SHARE, phase.starved_ticks + lost, 0.0)
-        missing, longest = missing + lost * (1 / 3), at_least(phase.starved_ticks, longest)
+        missing, longest = missing + lost * (1 / len(group.wired)), at_least(phase.starved_ticks, longest)
         most_lost = at_least(lost, most_lost)
         phase.rising, phase.total, phase.total_of_totals, phase.arrived = rising, Complex(), Complex(), 0.0
-    hat.a, hat.b, hat.c = hats
-    hat.positive = positive_sequence(*[raw * phase.gain for raw, phase in zip(hats, phases_of(group))])
+    for name, value in zip(hat.wired, hats):
+        setattr(hat, name, value)
+    hat.positive = positive_sequence([raw * phase.gain for raw, phase in zip(hats, phases_of(group))])
     hat.missing = missing
     group.carrier, group.carrier_step, group.turn = tick.carrier, tick.carrier_step, tick.turn
     clipped_share, group.least_gamma = select(group.least_gamma < 0, most_lost, 0.0), 0.0
@@ -103,7 +104,8 @@ def report_phasors(group: Group, correction: Correction, report: Phasors) -> Non
         value = raw * phase.gain * Complex(1.0, -correction.slip * phase.delay_ticks)
         phasors.append(Complex(number_or_zero(value.re), number_or_zero(value.im)))
         phase.smoothed = Complex()
-    report.a, report.b, report.c = phasors
-    report.positive = positive_sequence(*phasors)
+    for name, value in zip(report.wired, phasors):
+        setattr(report, name, value)
+    report.positive = positive_sequence(phasors)
     correction.missing = clamp(group.smoothed_missing, correction.missing, 1.0)
     group.smoothed_missing = 0.0

@@ -20,13 +20,18 @@ def _fingerprint() -> str:
     return hashlib.sha256(b"".join(sources)).hexdigest()[:16]
 
 
-def _import_from_cache(name: str) -> ModuleType:
+def _announce(sequel: str) -> None:
+    print(f"compiling the firmware's kernels; {sequel}", file=sys.stderr, flush=True)
+
+
+def _import_from_cache(name: str, phases: int) -> ModuleType:
     path = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "tinypmu", f"{name}.py")
     if not path.exists():
+        _announce("this first run takes a few seconds longer")
         path.parent.mkdir(parents=True, exist_ok=True)
         # Renamed into place, so that a process starting beside this one never reads half a file.
         with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as draft:
-            draft.write(translate.translate("numba"))
+            draft.write(translate.translate("numba", phases=phases))
         os.replace(draft.name, path)
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec and spec.loader
@@ -43,9 +48,14 @@ def load_source(source: str) -> ModuleType:
     return module
 
 
+def compiled_kernels(phases: int = 3) -> ModuleType:
+    return _kernels_for(phases)
+
+
 @cache
-def compiled_kernels() -> ModuleType:
+def _kernels_for(phases: int) -> ModuleType:
     try:
-        return _import_from_cache(f"tinypmu_kernels_{_fingerprint()}")
+        return _import_from_cache(f"tinypmu_kernels_{phases}_{_fingerprint()}", phases)
     except (OSError, RuntimeError):  # no home, or a read-only one: compile at every start
-        return load_source(translate.translate("numba"))
+        _announce("every run does, for want of a writable ~/.cache")
+        return load_source(translate.translate("numba", phases=phases))

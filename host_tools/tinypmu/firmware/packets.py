@@ -12,11 +12,11 @@ from .hosted import Block, TimedPulse, describe_pulse, sample_rows
 _HEADER = struct.Struct("<IHHHBB")
 
 
-def packets(blocks: Iterable[Block], pulses: Iterable[TimedPulse] | None) -> Iterator[bytes]:
+def packets(blocks: Iterable[Block], pulses: Iterable[TimedPulse] | None, phases: int = 3) -> Iterator[bytes]:
     """One packet for each block, unless the block is too long for one."""
     waiting, sent = deque(pulses or []), 0
     for block in blocks:
-        rows = sample_rows(block)
+        rows = sample_rows(block, phases)
         for first in range(0, rows.shape[1], feed.MAX_ROWS):
             part = rows[:, first : first + feed.MAX_ROWS]
             count, pulse, flags = part.shape[1], Pulse(), 0

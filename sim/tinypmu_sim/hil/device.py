@@ -62,7 +62,7 @@ class Device:
             link.timeout = link.write_timeout = _ANSWER_TIMEOUT_S
             usage.heap_bytes = self._await(link, _READY, frames)
             try:
-                for packet in packets(self._counted(blocks, settings.groups), pulses):
+                for packet in packets(self._counted(blocks, settings.channels), pulses, settings.phases):
                     usage.busy_us += self._exchange(link, packet, frames)
             except (Exception, KeyboardInterrupt):
                 with suppress(OSError):
@@ -72,10 +72,10 @@ class Device:
             usage.heap_growth_bytes = self._await(link, _HEAP_BYTES, frames) - usage.heap_bytes
         return decode_reports(frames)
 
-    def _counted(self, blocks: Iterable[Block], groups: int) -> Iterator[Block]:
+    def _counted(self, blocks: Iterable[Block], channels: int) -> Iterator[Block]:
         for block in blocks:
-            if block[0].shape[1] != 3 * groups:
-                raise ValueError(f"a block needs {3 * groups} columns, not {block[0].shape[1]}")
+            if block[0].shape[1] != channels:
+                raise ValueError(f"a block needs {channels} columns, not {block[0].shape[1]}")
             self.usage.samples += len(block[0])
             yield block
 

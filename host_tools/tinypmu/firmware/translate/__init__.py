@@ -1,7 +1,7 @@
 """Turn the kernels into the source of one module, for one target.
 
-Every target's module offers the same names: the kernels, `LAYOUTS` (each record's slot names), and the
-buffer makers `floats(n)`, `ints(n)` and `bytes_of(buffer)`.
+Every target's module offers the same names: the kernels, `PHASES`, `LAYOUTS` (each record's slot names), and
+the buffer makers `floats(n)`, `ints(n)` and `bytes_of(buffer)`.
 """
 
 import importlib
@@ -56,7 +56,8 @@ def firmware_kernels() -> list[Callable]:
     ]
 
 
-def translate(target_name: str, kernels: Iterable[Callable] | None = None) -> str:
+def translate(target_name: str, kernels: Iterable[Callable] | None = None, phases: int = 3) -> str:
+    """For groups of `phases` phases, 3 or 1. The names and layouts are the same for both."""
     target = TARGETS[target_name]
     parts = [f"# Generated from tinypmu_edge.kernels for the {target_name} target.\n{target.prelude}"]
     layouts = {}
@@ -64,8 +65,8 @@ def translate(target_name: str, kernels: Iterable[Callable] | None = None) -> st
         if function.translated_by == "copying":  # type: ignore[attr-defined]
             parts.append(inspect.getsource(function).replace("@integer_kernel", target.integer_decorator))
             continue
-        program = trace(function)
+        program = trace(function, phases)
         parts.append(target.emit(program))
         for argument in program.buffers:
             layouts[argument.type.__name__] = " ".join(slots_of(argument.type))
-    return "\n".join([*parts, f"LAYOUTS = {layouts!r}\n"])
+    return "\n".join([*parts, f"PHASES = {phases}", f"LAYOUTS = {layouts!r}\n"])

@@ -195,7 +195,7 @@ def _needed(roots: list[Value]) -> list[Value]:
     return sorted(needed, key=lambda value: value.order)
 
 
-def trace(function: Callable) -> Program:
+def trace(function: Callable, phases: int = 3) -> Program:
     hints, graph = get_type_hints(function), _Graph()
     names = inspect.signature(function).parameters
     arguments = [Argument(position, name, hints[name]) for position, name in enumerate(names)]
@@ -213,6 +213,7 @@ def trace(function: Callable) -> Program:
             for index, (path, kind) in enumerate(slots_of(argument.type).items())
         }
         record = _instantiate(argument.type, leaves)
+        record.wired = record.wired[:phases]
         inputs.append(record)
         entry_values += [(record, path, leaf) for path, leaf in leaves.items()]
 
