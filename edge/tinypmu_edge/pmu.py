@@ -2,7 +2,7 @@
 
 from . import frames, status
 from .meter import Meter
-from .port import Inbox, Outbox
+from .port import Port
 from .records import record
 from .timekeeper import Second, Timekeeper
 
@@ -10,9 +10,6 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from .hardware import Buffer, Kernels, Link, Pulses, Samples
     from .settings import Settings
-
-_STOP, _START, _SEND_HEADER, _SEND_CFG2 = 1, 2, 3, 5
-_ANNOUNCE_EVERY_S = 60  # so that a listener that cannot send commands learns the configuration
 
 
 def _field(kernels: "Kernels", layout: str) -> "tuple[Buffer, Buffer, int]":
@@ -42,18 +39,13 @@ class Pmu:
         self._trailer = self._fields[1:]
 
         self._data = frames.data(settings)
-        self._replies = [  # in the order of their command codes
+        replies = [
             frames.header(settings),
             frames.configuration(settings, capability=True),
             frames.configuration(settings),
             frames.configuration3(settings, self.meter.delay_ticks),
         ]
-        self._owed = 0  # a bit for each reply that is waiting for room
-        self._outbox = Outbox(kernels, link, max(len(reply) for reply in self._replies) + 2 * len(self._data))
-        self._inbox = Inbox(kernels, link, settings.id_code)
-        self._reports_to_announcement = 0
-        self.streaming = settings.unsolicited
-        self.frames_dropped = 0
+        self.port = Port(settings, kernels, link, replies, self._seal_reply)
         self.stat = status.DATA_INVALID | status.SYNC_LOST  # of the latest report
 
         self.samples_left = self.time.open_tick(self.meter.tick)
@@ -75,9 +67,7 @@ class Pmu:
                 self.samples_left = left = left - taken
             if left <= 0:
                 self._end_tick()
-        if self._inbox.receive():
-            self._obey()
-        self._send()
+        self.port.serve()
         return count
 
     def samples_to_report(self) -> int:
@@ -119,23 +109,11 @@ class Pmu:
         for group in range(settings.groups):
             meter.report_phasors(group, phasors[0])
             at = put_words(frame, at, phasors[1], phasors[2])
-        kernels.report_losses(meter.correction, losses[0], self.frames_dropped)
+        kernels.report_losses(meter.correction, losses[0], self.port.dropped)
         for _, content, size in self._trailer:
             at = put_words(frame, at, content, size)
-        if not self.streaming:
-            return
-
-        if settings.unsolicited:
-            if self._reports_to_announcement == 0:
-                self._reports_to_announcement = _ANNOUNCE_EVERY_S * settings.report_rate
-                self._owe(_SEND_CFG2)
-            self._reports_to_announcement -= 1
         self._seal(frame, tick)
-        # A reply that is waiting goes first, or a slow link would never find room for it.
-        if self._owed:
-            self._send()
-        if self._owed or not self._outbox.offer(frame):
-            self.frames_dropped = (self.frames_dropped + 1) & 0xFFFFFF
+        self.port.send(frame)
 
     def _seal(self, frame: bytearray, tick: int) -> None:
         per_second = self._settings.ticks_per_second
@@ -143,20 +121,5 @@ class Pmu:
         fraction = (tick % per_second * frames.TIME_BASE + per_second // 2) // per_second
         frames.seal(self._kernels, frame, self._stamp, self.time.quality, fraction)
 
-    def _obey(self) -> None:
-        while command := self._inbox.next_command():
-            if command <= _START:
-                self.streaming = command == _START
-            elif command - _SEND_HEADER < len(self._replies):
-                self._owe(command)
-
-    def _owe(self, command: int) -> None:
-        self._owed |= 1 << command - _SEND_HEADER
-
-    def _send(self) -> None:
-        self._outbox.flush()
-        for index in range(self._owed and len(self._replies)):
-            if self._owed >> index & 1 and self._outbox.has_room(self._replies[index]):
-                self._seal(self._replies[index], self.time.tick)
-                self._outbox.offer(self._replies[index])
-                self._owed ^= 1 << index
+    def _seal_reply(self, frame: bytearray) -> None:
+        self._seal(frame, self.time.tick)
