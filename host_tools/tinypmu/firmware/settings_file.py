@@ -22,6 +22,7 @@ _KINDS = {
     "class": str,
     "sample_rate_hz": float,
     "report_rate": int,
+    "wiring": str,
     "current_groups": int,
     "scale": list,
     "phase_deg": list,
@@ -93,11 +94,14 @@ class SettingsFile:
         arguments = defaults | {_ARGUMENTS.get(key, key): value for key, value in given.items()}
         if "class" in given:
             arguments["pmu_class"] = given["class"].upper()
-        channels = 3 + 3 * min(max(arguments.get("current_groups", 0), 0), 99)
+        if "wiring" in given:
+            arguments["wiring"] = given["wiring"].lower().replace(" ", "-").replace("_", "-")
+        phases = 1 if arguments.get("wiring") == "single-phase" else 3
+        groups = 1 + min(max(arguments.get("current_groups", 0), 0), 99)
         for key, value in given.items():
             # One scale cannot suit both volts and amperes.
-            if _KINDS[key] is list and len(value) == 1 and (channels == 3 or key != "scale"):
-                arguments[key] = value * channels
+            if _KINDS[key] is list and len(value) == 1 and (groups == 1 or key != "scale"):
+                arguments[key] = value * phases * groups
         try:
             Settings(**arguments)
         except ValueError as error:
