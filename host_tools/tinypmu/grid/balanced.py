@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from tinypmu.grid.branches import Branches
 from tinypmu.grid.model import Grid
 
 
@@ -36,27 +37,11 @@ def balanced_equivalent(feeder: Grid) -> Grid:
     def gather(node_powers_pu: np.ndarray) -> np.ndarray:
         return (spread != 0).T @ node_powers_pu / 3
 
-    # Conductors between the same two buses merge, whichever way round they were drawn.
-    forward = owner[feeder.from_bus] <= owner[feeder.to_bus]
-    conductor = np.flatnonzero(owner[feeder.from_bus] != owner[feeder.to_bus])
-    end_nodes = np.concatenate([feeder.from_bus, feeder.to_bus])
-    starts = conductor + len(forward) * ~forward[conductor]
-    ends = conductor + len(forward) * forward[conductor]
-    pairs, branch = np.unique(owner[end_nodes[[starts, ends]]], axis=1, return_inverse=True)
-
-    def merged(rows: np.ndarray) -> sparse.csr_array:
-        shape = pairs.shape[1], len(end_nodes)
-        weights = sparse.csr_array((ratio[end_nodes[rows]].conj() / 3, (branch.ravel(), rows)), shape=shape)
-        return sparse.csr_array(weights @ feeder.y_ends @ spread)
-
-    return Grid(
+    return Grid.of_branches(
+        _merged(feeder.branches, owner, ratio, spread),
         name=f"{feeder.name} (balanced)",
         buses=tuple(buses),
         ybus=sparse.csr_array(spread.conj().T @ feeder.ybus @ spread / 3),
-        from_bus=pairs[0],
-        to_bus=pairs[1],
-        y_from=merged(starts),
-        y_to=merged(ends),
         base_mva=feeder.base_mva,
         base_kv=feeder.base_kv[[nodes[0] for nodes in buses.values()]],
         load_pu=gather(feeder.load_pu),
@@ -64,4 +49,32 @@ def balanced_equivalent(feeder: Grid) -> Grid:
         slack=np.unique(owner[feeder.slack]),
         pv=np.array([], int),
         start_pu=bus_pu,
+        equipped=tuple(np.unique(owner[list(feeder.equipped)]).tolist()),
+    )
+
+
+def _merged(conductors: Branches, owner: np.ndarray, ratio: np.ndarray, spread: sparse.csr_array) -> Branches:
+    """Conductors between the same two buses merge, whichever way round they were drawn."""
+    near, far = owner[conductors.end_bus], owner[conductors.far_bus]
+    count = len(conductors)
+    starts = np.flatnonzero(near < far)
+    conductor, ends = starts % count, (starts + count) % (2 * count)
+    keys = np.array([near[starts], far[starts], conductors.closed[conductor]])
+    (from_bus, to_bus, closed), branch = np.unique(keys, axis=1, return_inverse=True)
+    shunts = sparse.vstack([conductors.shunt_from, conductors.shunt_to], format="csr")
+
+    def merged(rows: np.ndarray, admittances: sparse.csr_array) -> sparse.csr_array:
+        shares = ratio[conductors.end_bus[rows]].conj() / 3 * ~conductors.repeats[rows]
+        weights = sparse.csr_array((shares, (branch.ravel(), rows)), shape=(len(closed), 2 * count))
+        return sparse.csr_array(weights @ admittances @ spread)
+
+    return Branches.plain(
+        from_bus,
+        to_bus,
+        merged(starts, conductors.y_ends),
+        merged(ends, conductors.y_ends),
+        shunt_from=merged(starts, shunts),
+        shunt_to=merged(ends, shunts),
+        closed=closed.astype(bool),
+        is_transformer=np.bincount(branch.ravel(), conductors.is_transformer[conductor]) > 0,
     )

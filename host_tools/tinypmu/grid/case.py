@@ -8,6 +8,7 @@ from pypower import idx_brch, idx_bus, idx_gen
 from scipy import sparse
 
 from tinypmu.errors import UserError
+from tinypmu.grid.branches import Branches
 from tinypmu.grid.model import Grid
 
 _LEAST_COLUMNS = {"bus": idx_bus.BASE_KV + 1, "gen": idx_gen.GEN_STATUS + 1, "branch": idx_brch.BR_STATUS + 1}
@@ -32,12 +33,19 @@ def grid_from_case(name: str, case: Mapping[str, Any], bus_names: Sequence[str] 
     start, end = (positions(branch[:, column], "branch") for column in (idx_brch.F_BUS, idx_brch.T_BUS))
     isolated = kind == idx_bus.NONE
     closed = (branch[:, idx_brch.BR_STATUS] != 0) & ~isolated[start] & ~isolated[end]
-    branch, start, end = branch[closed], start[closed], end[closed]
-    y_from, y_to = _branch_admittances(name, branch, start, end, len(bus))
+    is_switch = (branch[:, idx_brch.BR_R] == 0) & (branch[:, idx_brch.BR_X] == 0)
+    for first, second in branch[closed & is_switch, :2]:
+        raise UserError(
+            f"{name}: branch {first:g}-{second:g} has no impedance; give it one or merge its buses"
+        )
+    base_kv = np.where(bus[:, idx_bus.BASE_KV] > 0, bus[:, idx_bus.BASE_KV], np.nan)
+    branches = pi_sections(
+        branch[~is_switch], start[~is_switch], end[~is_switch], closed[~is_switch], base_kv
+    )
     shunt = (bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / base_mva * ~isolated
-    identity = sparse.eye_array(len(bus), format="csr")
-    ybus = identity[start].T @ y_from + identity[end].T @ y_to + sparse.diags_array(shunt)
 
+    dc_ends = np.atleast_2d(case.get("dcline", ()))[:, :2].ravel()
+    equipped = [position[n] for n in {*gen[:, idx_gen.GEN_BUS].tolist(), *dc_ends.tolist()} if n in position]
     gen = gen[gen[:, idx_gen.GEN_STATUS] > 0]
     gen_bus = positions(gen[:, idx_gen.GEN_BUS], "generator")
     generation = np.zeros(len(bus), complex)
@@ -45,21 +53,19 @@ def grid_from_case(name: str, case: Mapping[str, Any], bus_names: Sequence[str] 
     magnitude = np.where(bus[:, idx_bus.VM] > 0, bus[:, idx_bus.VM], 1.0)
     regulating = kind[gen_bus] != idx_bus.PQ
     magnitude[gen_bus[regulating]] = gen[regulating, idx_gen.VG]
-    return Grid(
+    return Grid.of_branches(
+        branches,
         name=name,
         buses=tuple(bus_names or (f"{number:.0f}" for number in position)),
-        ybus=sparse.csr_array(ybus),
-        from_bus=start,
-        to_bus=end,
-        y_from=y_from,
-        y_to=y_to,
+        ybus=sparse.csr_array(branches.ybus() + sparse.diags_array(shunt)),
         base_mva=base_mva,
-        base_kv=np.where(bus[:, idx_bus.BASE_KV] > 0, bus[:, idx_bus.BASE_KV], np.nan),
+        base_kv=base_kv,
         load_pu=(bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD]) / base_mva,
         generation_pu=generation / base_mva,
         slack=np.flatnonzero(kind == idx_bus.REF),
         pv=np.intersect1d(np.flatnonzero(kind == idx_bus.PV), gen_bus),
         start_pu=magnitude * np.exp(1j * np.radians(bus[:, idx_bus.VA])),
+        equipped=tuple(sorted(equipped)),
     )
 
 
@@ -75,22 +81,36 @@ def _table(name: str, case: Mapping[str, Any], key: str) -> np.ndarray:
     return table
 
 
-def _branch_admittances(
-    name: str, branch: np.ndarray, start: np.ndarray, end: np.ndarray, bus_count: int
-) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """A pi section behind an ideal transformer at the from end."""
-    impedance = branch[:, idx_brch.BR_R] + 1j * branch[:, idx_brch.BR_X]
-    for first, second in branch[impedance == 0, :2]:
-        raise UserError(
-            f"{name}: branch {first:g}-{second:g} has no impedance; give it one or merge its buses"
-        )
-    series = 1 / impedance
-    own = series + 0.5j * branch[:, idx_brch.BR_B]
+def pi_sections(
+    branch: np.ndarray,
+    start: np.ndarray,
+    end: np.ndarray,
+    closed: np.ndarray,
+    base_kv: np.ndarray,
+    series: tuple[np.ndarray, np.ndarray] | None = None,
+    shunt: tuple[np.ndarray, np.ndarray] | None = None,
+) -> Branches:
+    """Each is behind an ideal transformer at the from end.
+
+    `series` and `shunt` are admittances at the from and to ends that replace the table's own.
+    """
+    series = series or (1 / (branch[:, idx_brch.BR_R] + 1j * branch[:, idx_brch.BR_X]),) * 2
+    shunt = shunt or (0.5j * branch[:, idx_brch.BR_B],) * 2
     ratio = np.where(branch[:, idx_brch.TAP] == 0, 1.0, branch[:, idx_brch.TAP])
     tap = ratio * np.exp(1j * np.radians(branch[:, idx_brch.SHIFT]))
-    where = np.tile(np.arange(len(branch)), 2), np.concatenate([start, end])
 
-    def rows(on_start: np.ndarray, on_end: np.ndarray) -> sparse.csr_array:
-        return sparse.csr_array((np.concatenate([on_start, on_end]), where), shape=(len(branch), bus_count))
+    def at(buses: np.ndarray, values: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array((values, (np.arange(len(branch)), buses)), shape=(len(branch), len(base_kv)))
 
-    return rows(own / ratio**2, -series / tap.conj()), rows(-series / tap, own)
+    shunt_from, shunt_to = at(start, shunt[0] / ratio**2), at(end, shunt[1])
+    return Branches.plain(
+        start,
+        end,
+        y_from=shunt_from + at(start, series[0] / ratio**2) - at(end, series[0] / tap.conj()),
+        y_to=shunt_to + at(end, series[1]) - at(start, series[1] / tap),
+        shunt_from=shunt_from,
+        shunt_to=shunt_to,
+        closed=closed,
+        is_transformer=(branch[:, idx_brch.TAP] != 0) | (tap != 1) | (abs(base_kv[start] - base_kv[end]) > 0),
+        tap=tap,
+    )

@@ -8,13 +8,24 @@ formulas serve both.
 
 import warnings
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from tinypmu.errors import UserError
+from tinypmu.grid.branches import Branches
+
+
+class Busbar(NamedTuple):
+    """One of several that closed couplers join into one bus."""
+
+    name: str
+    bus: int
+    injects: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +56,52 @@ class Grid:
     """Whether the entries are the nodes of a three-phase feeder."""
     aliases: dict[str, int] = field(default_factory=dict)
     """Other names for positions in `buses`."""
+    listed_branches: Branches | None = None
+    """Read `branches` instead."""
+    equipped: tuple[int, ...] = ()
+    """Positions at which the file has a load, generator or DC line, though it may be idle."""
+    added: dict[int, int | None] = field(default_factory=dict)
+    """Positions that are no real bus, such as star points. A line's open end has the bus that it is at."""
+    busbars: dict[str, Busbar] = field(default_factory=dict)
+    """By each of their names, in lower case."""
+
+    @classmethod
+    def of_branches(cls, branches: Branches, **others: Any) -> "Grid":
+        return cls(**_branch_fields(branches.closed_first()), **others)
+
+    @cached_property
+    def branches(self) -> Branches:
+        """The open ones too. The closed ones keep their order, and in a grid as it was read come first."""
+        if self.listed_branches is None:
+            return Branches.plain(self.from_bus, self.to_bus, self.y_from, self.y_to)
+        return self.listed_branches
+
+    def with_branches(self, closed: np.ndarray | None = None, impedance: np.ndarray | None = None) -> "Grid":
+        """After switching, or with each series impedance multiplied by a factor. Both follow `branches`."""
+        changed = self.branches.changed(closed, impedance)
+        ybus = sparse.csr_array(self.ybus + (changed.ybus() - self.branches.ybus()))
+        ybus.data[abs(ybus.data) < 1e-13 * abs(self.ybus).max()] = 0  # what rounding left of an open branch
+        ybus.eliminate_zeros()
+        return replace(self, ybus=ybus, **_branch_fields(changed))
+
+    @cached_property
+    def is_added(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.buses)), list(self.added))
+
+    @cached_property
+    def is_unloaded(self) -> np.ndarray:
+        """By bus: the file has no load, generator or source there."""
+        unloaded = (self.load_pu == 0) & (self.generation_pu == 0)
+        unloaded[[*self.equipped, *self.slack, *self.pv]] = False
+        return unloaded
+
+    @cached_property
+    def is_live(self) -> np.ndarray:
+        """By bus: closed branches join it to a source or a regulating generator, if the file has any."""
+        joins = sparse.coo_array((np.ones(len(self.from_bus)), (self.from_bus, self.to_bus)), self.ybus.shape)
+        island = connected_components(joins, directed=False)[1]
+        fed = island[[*self.slack, *self.pv]]
+        return np.isin(island, fed if len(fed) else island)
 
     @property
     def base_va(self) -> float:
@@ -67,6 +124,8 @@ class Grid:
         if position is None:
             if self.find(f"{bus}.1") is not None:
                 raise UserError(f"bus {bus} of {self.name} has phases; name them, as in {bus}.1")
+            if self.find(f"name:{bus}") is not None:
+                raise UserError(f'{self.name} has no bus with index {bus}; for the name, write "name:{bus}"')
             some = ", ".join(self.buses if len(self.buses) < 7 else [*self.buses[:4], "...", self.buses[-1]])
             raise UserError(f"{self.name} has no bus {bus}; its buses are {some}")
         return position
@@ -112,3 +171,9 @@ class Grid:
         if not converged:
             raise UserError(f"the power flow of {self.name} does not converge; check its loads and units")
         return voltage_pu
+
+
+def _branch_fields(branches: Branches) -> dict[str, Any]:
+    closed = branches.take(np.flatnonzero(branches.closed))
+    names = ("from_bus", "to_bus", "y_from", "y_to")
+    return {name: getattr(closed, name) for name in names} | {"listed_branches": branches}

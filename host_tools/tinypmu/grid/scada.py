@@ -52,29 +52,31 @@ def _rows(path: Path, grid: Grid) -> Iterator[tuple[float, Hashable, Reading]]:
         repeats = Repeats(table)
         for row in table:
             time_s, bus = time.seconds(row), bus_at(name, row, grid)
-            end = _end(grid, bus, far, circuit, row) if far and far.text(row) else None
+            end, share = _end(grid, bus, far, circuit, row) if far and far.text(row) else (None, 1.0)
             for kind, (column, unit) in columns.items():
                 if math.isnan(value := column.number(row, math.nan)):
                     continue
                 if kind == "vm":
                     reading = Reading(kind, bus, None, _voltage_pu(grid, bus, column, unit, row), time_s)
                 else:
-                    reading = Reading(kind, bus, end, value / grid.base_va, time_s)
+                    reading = Reading(kind, bus, end, value * share / grid.base_va, time_s)
                 repeats.check(time_s, reading[:3], reading, f"{kind} at bus {grid.buses[bus]}")
                 yield time_s, reading[:3], reading
 
 
-def _end(grid: Grid, bus: int, far: Column, circuit: Column | None, row: Row) -> int:
+def _end(grid: Grid, bus: int, far: Column, circuit: Column | None, row: Row) -> tuple[int, float]:
+    """A row of `y_ends`, and its share of the flow: a part, if one line stands for several circuits."""
     circuits = grid.ends[bus].get(bus_at(far, row, grid))
     if not circuits:
         raise far.error(row, f"has no branch in service to bus {grid.buses[bus]}; correct the row")
     if circuit and circuit.text(row):
         if not 1 <= circuit.integer(row) <= len(circuits):
             raise circuit.error(row, f"is not among the {len(circuits)} in service; count from 1")
-        return circuits[circuit.integer(row) - 1]
-    if len(circuits) > 1:
+        return circuits[circuit.integer(row) - 1], 1.0
+    bundles = grid.branches.bundle[grid.branches.closed]
+    if len({bundles[end % len(bundles)] for end in circuits}) > 1:
         raise far.error(row, f"is reached by {len(circuits)} branches; say which in a column named circuit")
-    return circuits[0]
+    return circuits[0], 1 / len(circuits)
 
 
 def _voltage_pu(grid: Grid, bus: int, column: Column, unit: str, row: Row) -> float:

@@ -120,3 +120,23 @@ def test_pandapower_json_gives_pandapowers_voltages(tmp_path):
     (tmp_path / "net.json").write_text('{"a": 1}')
     with pytest.raises(UserError, match="to_json"):
         load_grid(tmp_path / "net.json")
+
+
+@pytest.mark.parametrize(
+    "name, content, words",
+    [
+        ("a.json", '{"version": "1.0", "data": {"node": [{"id": 1, "u_rated": 1e4}]}}', "power-grid-model"),
+        ("a.json", '{"network": {"caseid": {"fields": ["ic"]}}}', "RAWX"),
+        ("a.json", '{"per_unit": true, "bus": {"1": {"bus_i": 1}}}', "PowerModels"),
+        ("a.RAW", "", "PSS/E.*psse2mpc"),
+        ("a.m", " 0,   100.00, 33, 0, 1, 60.00 / case\n", "PSS/E.*psse2mpc"),
+        ("a_EQ.xml", '<rdf:RDF xmlns:cim="http://iec.ch/TC57/CIM100#">', "CGMES.*converter.cim"),
+        ("a.txt", " 08/19/93 ARCHIVE 100.0\nBUS DATA FOLLOWS  14 ITEMS\n", "cdf2mpc"),
+        ("a.zip", "PK", "unpack it"),
+        ("a.txt", "hello", "not a grid file"),
+    ],
+)
+def test_a_file_of_another_kind_is_named_with_its_remedy(tmp_path, name, content, words):
+    (tmp_path / name).write_text(content)
+    with pytest.raises(UserError, match=words):
+        load_grid(tmp_path / name)

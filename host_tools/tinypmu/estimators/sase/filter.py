@@ -187,7 +187,7 @@ def greedy_placement(
     candidates = {
         name: np.array([*nodes, *(size + node for node in nodes)])
         for name, nodes in nodes_by_bus(grid).items()
-        if flow.connected[nodes].all()
+        if (flow.connected & grid.is_live & ~grid.is_added)[nodes].all()
     }
     if not 1 <= count <= len(candidates):
         raise UserError(f"{grid.name} has {len(candidates)} buses; ask for 1 to {len(candidates)} PMUs")
