@@ -1,15 +1,22 @@
-# Each target makes what it needs: a virtual environment in .venv, and the ulab runtime in .tools.
+# Each target makes what it needs: a virtual environment in .venv, and npm's packages in .tools.
 PYTHON ?= python3
 BIN := .venv/bin
-ULAB := .tools/node_modules/@micropython/micropython-webassembly-pyscript
+NPM_PACKAGES := @micropython/micropython-webassembly-pyscript@1.29.0-6 rp2350js@2.0.1
+WHOLE_CHIP_TESTS := tests/sim/whole_chip
 
-.PHONY: demo test lint bench flash hil tools
+.PHONY: demo test test-boards lint bench flash hil tools
 
 demo: .venv/has-micropython
 	$(BIN)/tinypmu demo $(ARGS)
 
 test: .venv/has-dev tools
-	$(BIN)/pytest -n auto --dist worksteal $(ARGS)
+	$(BIN)/pytest -n auto --dist worksteal --ignore $(WHOLE_CHIP_TESTS) $(ARGS)
+
+# Emulated boards run stock MicroPython: .uf2 files from micropython.org/download, which the environment names.
+test-boards: .venv/has-dev tools
+	@test -n "$$TINYPMU_PICO_IMAGE$$TINYPMU_PICO2_IMAGE$$TINYPMU_PICO_W_IMAGE" || \
+	    { echo "set TINYPMU_PICO_IMAGE, TINYPMU_PICO2_IMAGE or TINYPMU_PICO_W_IMAGE to a MicroPython .uf2 file" >&2; exit 1; }
+	$(BIN)/pytest -n auto --dist worksteal $(WHOLE_CHIP_TESTS) $(ARGS)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -24,10 +31,11 @@ flash hil: .venv/has-micropython
 	$(BIN)/tinypmu $@ $(PORT) $(ARGS)
 
 # Without npm, the tests that need ulab are skipped.
-tools: $(if $(shell command -v npm),$(ULAB))
+tools: $(if $(shell command -v npm),.tools/node_modules/rp2350js)
 
-$(ULAB):
-	npm install --silent --no-save --prefix .tools @micropython/micropython-webassembly-pyscript@1.29.0-6
+# In one command, since npm removes what a command does not name.
+.tools/node_modules/rp2350js:
+	npm install --silent --no-save --ignore-scripts --prefix .tools $(NPM_PACKAGES)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "tinypmu needs Python 3.11 or later: make PYTHON=python3.11")'

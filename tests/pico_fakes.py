@@ -85,8 +85,7 @@ class FakePico:
         self.name, self.chip = name, Chip()
         self.mcu, self.clock = self.chip.mcu, self.chip.clock
         self.channels = self.instructions = 0
-        self.uart_bytes = bytearray()
-        self.mcu.uart[0].feed_byte = self.uart_bytes.append
+        self.uart_bytes = self.chip.uart_bytes
         gather = Path(tinypmu_edge.__file__).parent / "boards" / "pico" / "gather.py"
         source = fold_constants(gather.read_text()) + translate("rom", [adc.convert, adc.fade, adc.lose])
         self.kernels = RomKernels(source, self.chip)

@@ -41,7 +41,9 @@ class Board:
         self.receiver = Receiver(self.bench)
         if wired:
             range_volts = pico.get("range_volts", 5)
-            self.inputs = Ad7606(self.bench, 6, range_volts) if has_currents else Sensors(self.bench, 11)
+            self.inputs = (
+                Ad7606(self.bench, 6, range_volts) if has_currents else Sensors(self.bench, True, 0.6)
+            )
         self.settings, self.ring, self.gps = self.pico.main.open_board(stored)
         self.link = MemoryLink()
         self.pmu = Pmu(self.settings, self.pico.kernels, self.ring, self.gps, self.link)

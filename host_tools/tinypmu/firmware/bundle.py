@@ -4,13 +4,17 @@ import ast
 import re
 import subprocess
 import tempfile
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import mpy_cross
 
 import tinypmu_edge
 from tinypmu.errors import UserError
+from tinypmu_edge.settings import Settings
 
 from .translate import translate
 
@@ -32,12 +36,28 @@ class Board:
 BOARDS = {"pico2": Board("fpu", "armv7emsp"), "pico": Board("rom", "armv6m")}
 
 
-def sources(target: str) -> dict[str, str]:
-    """Each module's text, by its path on the board."""
+def find_board(name: str) -> Board:
+    if name not in BOARDS:
+        raise UserError(f"there is no board {name!r}; choose from {', '.join(BOARDS)}")
+    return BOARDS[name]
+
+
+def sources(target: str, phases: int = 3, without: Collection[str] = ()) -> dict[str, str]:
+    """Each module's text, by its path on the board. `without` names files to leave out."""
     paths = [*_PACKAGE.glob("*.py"), *_PACKAGE.glob("boards/**/*.py")]
-    shipped = [path for path in sorted(paths) if path.name not in _NEVER_SHIPPED]
+    shipped = [path for path in sorted(paths) if path.name not in {*_NEVER_SHIPPED, *without}]
     texts = {path.relative_to(_PACKAGE.parent).as_posix(): path.read_text("utf-8") for path in shipped}
-    return texts | {KERNELS_MODULE: translate(target)}
+    return texts | {KERNELS_MODULE: translate(target, phases=phases)}
+
+
+def board_sources(board_name: str, stored: dict[str, Any] | None) -> dict[str, str]:
+    """The modules that these `pico_settings.stored_settings` use; without any, all of them."""
+    target = find_board(board_name).target
+    if stored is None:
+        return sources(target)
+    unused = {"adc.py", "ad7606.py"} - {stored["board"]["converter"] + ".py"}
+    unused |= set() if stored["board"].get("ethernet") else {"ethernet.py", "w5500.py"}
+    return sources(target, Settings(**stored["pmu"]).phases, unused)
 
 
 def _is_integer(node: ast.expr, constants: set[str]) -> bool:
@@ -72,6 +92,7 @@ def fold_constants(source: str) -> str:
     return "\n".join(lines) + "\n"
 
 
+@cache
 def compile_module(path: str, source: str, architecture: str) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
         text, binary = Path(folder, "module.py"), Path(folder, "module.mpy")
@@ -84,14 +105,12 @@ def compile_module(path: str, source: str, architecture: str) -> bytes:
         return binary.read_bytes()
 
 
-def bundle(board_name: str) -> dict[str, bytes]:
+def bundle(board_name: str, stored: dict[str, Any] | None = None) -> dict[str, bytes]:
     """Each file's content, by its path on the board."""
-    if board_name not in BOARDS:
-        raise UserError(f"there is no board {board_name!r}; choose from {', '.join(BOARDS)}")
-    board = BOARDS[board_name]
+    architecture = find_board(board_name).architecture
     return {
-        path.removesuffix(".py") + ".mpy": compile_module(path, fold_constants(source), board.architecture)
-        for path, source in sources(board.target).items()
+        path.removesuffix(".py") + ".mpy": compile_module(path, fold_constants(source), architecture)
+        for path, source in board_sources(board_name, stored).items()
     } | {MAIN_PATH: _MAIN}
 
 

@@ -1,4 +1,5 @@
-"""A Pico on the bench, emulated by rp2040py.
+"""A Pico or Pico 2 on the bench.
 
-chip (with pio): the peripherals.   wiring: what is soldered to them.   board (with usb): the processor too.
+board (with emulator/): the whole chip, on rp2350js.   chip (with pio): its peripherals alone, on rp2040py.
+wiring and w5500: what is soldered to either.   desk: a board with all of that, handled as a user would.
 """

@@ -1,23 +1,31 @@
-"""An RP2040's peripherals at register level: rp2040py's, with what a PMU needs and it lacks put right."""
+"""An RP2040's peripherals at register level: rp2040py's, with what a PMU needs and it lacks put right.
+
+Drivers that run on CPython use them, so they need no MicroPython image.
+"""
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from rp2040py.device.bootrom import BOOTROM_B1
-from rp2040py.peripherals import adc, timer
+from rp2040py.gpio_pin import GPIOPinState
+from rp2040py.peripherals import adc
 from rp2040py.peripherals.peripheral import BasePeripheral
-from rp2040py.peripherals.uart import RPUART
 from rp2040py.rp2040 import RP2040
 
 from .pio import PacedPio
+from .wiring import FAILED
+
+if TYPE_CHECKING:
+    from .wiring import Ad7606, Sensors
 
 RAM_AT = 0x2000_0000
 
 # rp2040py's keys: the address without its low 12 bits.
-_ADC, _PLL_SYS, _TIMER, _PIO0 = 0x4004C, 0x40028, 0x40054, 0x50200
+_ADC, _PLL_SYS, _PIO0 = 0x4004C, 0x40028, 0x50200
 _CRYSTAL_HZ = 12e6
-_UART_LEVEL = 4  # as MicroPython sets it
+_AHEAD_NS = 10e6  # conversions are worked out in batches
 
 
 class _Silent:
@@ -30,8 +38,9 @@ class _Silent:
 class _Adc(adc.RPADC):
     """rp2040py's round robin picks the wrong inputs, its DMA request sticks and its results are fixed."""
 
-    convert: Callable[[int], tuple[int, bool]] = staticmethod(lambda _: (0, False))
-    """From an input's number to its code, and whether the conversion failed."""
+    sensors: "Sensors | None" = None
+    _coming: list[int]
+    _due_ns = -1e9
 
     @property
     def _active_channel(self) -> int:
@@ -47,19 +56,15 @@ class _Adc(adc.RPADC):
             self.rp2040.dma.clear_dreq(self.dreq)
 
     def _default_on_adc_read(self, channel: int) -> None:
-        self._held = self.convert(channel)
+        now_ns, period_ns = self.rp2040.clock.nanos, max(self.divider / 0.048, 1000 * self.sample_time)
+        if abs(now_ns - self._due_ns) > 1 or not self._coming:
+            batch = now_ns, period_ns, int(_AHEAD_NS / period_ns) + 1, channel, self.cs >> 16 & 0x1F
+            self._coming = self.sensors.convert(*batch).tolist()[::-1] if self.sensors else [0]
+        self._held, self._due_ns = self._coming.pop(), now_ns + period_ns
         self.sample_alarm.schedule(self.sample_time * 1000)
 
     def _on_sample_alarm(self) -> None:
-        self.complete_adc_read(*self._held)
-
-
-class _Uart(RPUART):
-    """rp2040py's transmit interrupt cannot be cleared, and its receive interrupt ignores the FIFO's level."""
-
-    def check_interrupts(self) -> None:
-        pending = self._interrupt_status & self._interrupt_mask
-        self.rp2040.set_interrupt(self.irq, bool(pending) and self.rx_fifo.item_count >= _UART_LEVEL)
+        self.complete_adc_read(self._held & ~FAILED, self._held >= FAILED)
 
 
 class _Pll(BasePeripheral):
@@ -81,17 +86,46 @@ class _Pll(BasePeripheral):
             self.post_dividers = value
 
 
-class _Timer(timer.RPTimer):
-    """Time stands still during a burst of instructions, so an alarm must fire after its microsecond.
+class _Ad7606Pins:
+    """As `wiring.Ad7606` describes them."""
 
-    Otherwise pico-sdk takes an alarm that it has just served for one still to come, and sleeps without any.
-    """
+    def __init__(self, chip: "Chip", converter: "Ad7606") -> None:
+        self._chip, self._converter = chip, converter
+        pins = chip.mcu.gpio[converter.first_gpio :]
+        self._dout, self._drive_busy = pins[3], partial(chip.drive, converter.first_gpio + 4)
+        self._results = self._shifting = 0
+        self._was_reset = self._selected = False
+        for offset, listener in {0: self._convst, 1: self._cs, 2: self._sclk, 5: self._reset}.items():
+            pins[offset].add_listener(partial(self._edge, listener))
+        self._drive_busy(False)
 
-    def write_uint32(self, offset: int, value: int) -> None:
-        super().write_uint32(offset, value)
-        if offset in timer.ALARM_REGS:
-            alarm = self.alarms[timer.ALARM_REGS.index(offset)]
-            alarm.clock_alarm.schedule(1000 * ((value - self._micros()) % 2**32 + 1.5))
+    @staticmethod
+    def _edge(listener: Callable[[bool], None], state: GPIOPinState, _: GPIOPinState) -> None:
+        if state in (GPIOPinState.LOW, GPIOPinState.HIGH):
+            listener(state == GPIOPinState.HIGH)
+
+    def _reset(self, high: bool) -> None:
+        self._was_reset |= high
+
+    def _convst(self, high: bool) -> None:
+        if high and self._was_reset:
+            clock = self._chip.clock
+            results = int.from_bytes(self._converter.convert(clock.nanos, 0, 1), "big")
+            clock.create_alarm(partial(self._drive_busy, True)).schedule(40)
+            clock.create_alarm(partial(self._finish, results)).schedule(1e9 * self._converter.busy_s)
+
+    def _finish(self, results: int) -> None:
+        self._results = results
+        self._drive_busy(False)
+
+    def _cs(self, high: bool) -> None:
+        self._selected, self._shifting = not high, self._results
+        self._dout.set_input_value(bool(self._shifting >> 127 & 1))
+
+    def _sclk(self, high: bool) -> None:
+        if high and self._selected:
+            self._shifting <<= 1
+            self._dout.set_input_value(bool(self._shifting >> 127 & 1))
 
 
 class Chip:
@@ -106,8 +140,7 @@ class Chip:
         mcu.simulator = self  # or a state machine would start a task of its own
         mcu.core.bl_taken = operator.is_  # a hook on every call; this is the cheapest that does nothing
         mcu.adc = mcu.peripherals[_ADC] = _Adc(mcu, "ADC")
-        mcu.uart[0].__class__ = _Uart
-        mcu.peripherals[_TIMER].__class__ = _Timer
+        self.uart_bytes = bytearray()
         self.pll = mcu.peripherals[_PLL_SYS] = _Pll(mcu, "PLL_SYS")
         self.pio = mcu.peripherals[_PIO0] = PacedPio(mcu.pio[0], self.cycle_ns)
 
@@ -116,3 +149,12 @@ class Chip:
 
     def drive(self, gpio: int, level: bool) -> None:
         self.pio.disturb(self.mcu.gpio[gpio].set_input_value, level)
+
+    def feed_uart(self, byte: int) -> None:
+        self.uart_bytes.append(byte)
+
+    def wire_adc(self, sensors: "Sensors") -> None:
+        self.mcu.adc.sensors = sensors
+
+    def wire_ad7606(self, converter: "Ad7606") -> None:
+        _Ad7606Pins(self, converter)

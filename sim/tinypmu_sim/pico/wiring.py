@@ -1,4 +1,4 @@
-"""What is wired to an emulated Pico: sensors on its ADC pins or on an AD7606, and a GPS receiver."""
+"""What is wired to an emulated chip: sensors on its ADC pins or on an AD7606, and a GPS receiver."""
 
 import math
 import time
@@ -7,16 +7,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import xor
+from typing import TYPE_CHECKING
 
 import numpy as np
-from rp2040py.gpio_pin import GPIOPinState
 
+from tinypmu_sim.adc import pico_nonlinearity
 from tinypmu_sim.rig import EPOCH
 from tinypmu_sim.signals import Signal
 
-from .chip import Chip
+if TYPE_CHECKING:
+    from .board import EmulatedPico
+    from .chip import Chip
 
-_TABLE_HZ, _TABLE_ROWS = 200_000, 10_000  # fine enough that a straight line between rows errs by under 1e-6
+FAILED = 0x8000  # set in the code of a conversion that failed
 
 
 def sentence(body: str) -> bytes:
@@ -38,13 +41,15 @@ def chatter(unix: int) -> bytes:
 class Bench:
     """True time, against the chip's crystal, and the sensors' outputs in volts."""
 
-    def __init__(self, chip: Chip, signal: Signal, skew_ppm: float = 0.0, seed: int = 0) -> None:
+    def __init__(
+        self, chip: "Chip | EmulatedPico", signal: Signal, skew_ppm: float = 0.0, seed: int = 0
+    ) -> None:
         self.chip, self.signal, self.random = chip, signal, np.random.default_rng(seed)
         self.gamma = 1.0
         """Fades the signal and the reference alike."""
+        self.phases = 3
+        """With 1, only phase a of each group is wired, to one input after another."""
         self._ns_per_s = 1e9 * (1 + 1e-6 * skew_ppm)
-        self._table: list[list[float]] = []
-        self._first_row = 0
 
     @property
     def time_s(self) -> float:
@@ -53,38 +58,44 @@ class Bench:
     def at(self, time_s: float, action: Callable[[], None]) -> None:
         self.chip.clock.create_alarm(action).schedule(max(time_s - self.time_s, 0) * self._ns_per_s)
 
-    def volts(self, channel: int, delay_s: float = 0.0) -> float:
-        whole, part = divmod((self.time_s - delay_s) * _TABLE_HZ, 1)
-        if not 0 <= whole - self._first_row < len(self._table) - 1:
-            self._first_row = int(whole)
-            self._table = self.signal.waveform((whole + np.arange(_TABLE_ROWS)) / _TABLE_HZ).tolist()
-        before, after = self._table[int(whole) - self._first_row : int(whole) - self._first_row + 2]
-        return self.gamma * (before[channel] + part * (after[channel] - before[channel]))
+    def volts(self, first_ns: float, period_ns: float, count: int, inputs: int) -> np.ndarray:
+        """A row for each of these instants on the crystal. Inputs without a sensor are grounded."""
+        time_s = (first_ns + period_ns * np.arange(count)) / self._ns_per_s
+        wired = self.signal.waveform(time_s)[:, :: 3 // self.phases][:, :inputs]
+        volts = np.zeros((count, inputs))
+        volts[:, : wired.shape[1]] = self.gamma * wired
+        return volts
 
 
 @dataclass
 class Sensors:
-    """Three sensors on GPIO 26-28, biased to about mid-scale, and a reference level on GPIO 29."""
+    """Sensors on the ADC's first three inputs, biased to about mid-scale, and a reference on its fourth."""
 
     bench: Bench
-    effective_bits: float = 8.7
+    is_linear: bool = False
+    """Unlike an RP2040's converter. An RP2350's lies between."""
+    noise_codes: float = 1.1
     bias_volts: float = 1.66
     reference_volts: float = 2.5
     error_share: float = 0.0
     """Of conversions that fail: they give any code, with the error flag."""
 
     def __post_init__(self) -> None:
-        self.bench.chip.mcu.adc.convert = self._convert
+        self.bench.chip.wire_adc(self)
 
-    def _convert(self, channel: int) -> tuple[int, bool]:
-        bench = self.bench
-        if self.error_share and bench.random.random() < self.error_share:
-            return int(bench.random.integers(4096)), True
-        volts = bench.gamma * self.reference_volts if channel > 2 else self.bias_volts + bench.volts(channel)
-        noise = bench.random.standard_normal() * 2 ** (12 - self.effective_bits) / math.sqrt(12)
-        return min(max(round(volts / 3.3 * 4096 + noise), 0), 4095), False
+    def convert(self, first_ns: float, period_ns: float, count: int, first: int, robin: int) -> np.ndarray:
+        """The codes of `count` conversions, from input `first` on, round the inputs in the mask `robin`."""
+        bench, turns = self.bench, [index for index in range(4) if robin >> index & 1] or [first]
+        volts = self.bias_volts + bench.volts(first_ns, period_ns, count, 4)
+        volts[:, 3] = bench.gamma * self.reference_volts
+        inputs = np.resize(np.roll(turns, -turns.index(first)), count)
+        codes = volts[np.arange(count), inputs] / 3.3 * 4096 + bench.random.normal(0, self.noise_codes, count)
+        codes = np.clip(np.round(codes if self.is_linear else pico_nonlinearity(codes)), 0, 4095).astype(int)
+        has_failed = bench.random.random(count) < self.error_share
+        return np.where(has_failed, FAILED | bench.random.integers(4096, size=count), codes)
 
 
+@dataclass
 class Ad7606:
     """The chip in serial mode, at its pins: CONVST, CS, SCLK, DOUTA, BUSY and RESET, from `first_gpio` up.
 
@@ -92,51 +103,23 @@ class Ad7606:
     top bit, and each rising SCLK the next. It converts nothing until it has been reset.
     """
 
-    def __init__(self, bench: Bench, first_gpio: int = 6, range_volts: int = 5) -> None:
-        self._bench, self._range_volts = bench, range_volts
-        self.busy_s = 4.15e-6
-        """Longer if its oversampling pins are not grounded."""
-        self.reference_volts = 2.5
-        self._channels = bench.signal.phasors(np.zeros(1)).shape[1]
-        gpio = bench.chip.mcu.gpio
-        self._dout, self._busy = gpio[first_gpio + 3], first_gpio + 4
-        self._results = self._shifting = 0
-        self._was_reset = self._selected = False
-        for offset, listener in {0: self._convst, 1: self._cs, 2: self._sclk, 5: self._reset}.items():
-            gpio[first_gpio + offset].add_listener(partial(self._edge, listener))
-        bench.chip.drive(self._busy, False)
+    bench: Bench
+    first_gpio: int = 6
+    range_volts: int = 5
+    busy_s: float = 4.15e-6
+    """Longer if its oversampling pins are not grounded."""
+    reference_volts: float = 2.5
 
-    @staticmethod
-    def _edge(listener: Callable[[bool], None], state: GPIOPinState, _: GPIOPinState) -> None:
-        if state in (GPIOPinState.LOW, GPIOPinState.HIGH):
-            listener(state == GPIOPinState.HIGH)
+    def __post_init__(self) -> None:
+        self.bench.chip.wire_ad7606(self)
 
-    def _reset(self, high: bool) -> None:
-        self._was_reset |= high
-
-    def _convst(self, high: bool) -> None:
-        if not (high and self._was_reset):
-            return
-        bench, delay_s = self._bench, {5: 15e-6, 10: 11e-6}[self._range_volts]
-        volts = [bench.volts(channel, delay_s) for channel in range(self._channels)]
-        volts += [0.0] * (6 - self._channels) + [bench.gamma * self.reference_volts, 0.0]
-        codes = np.round(np.array(volts) / self._range_volts * 32768 + bench.random.normal(0, 0.6, 8))
-        results = int.from_bytes(np.clip(codes, -32768, 32767).astype(">i2").tobytes(), "big")
-        bench.at(bench.time_s + 40e-9, lambda: bench.chip.drive(self._busy, True))
-        bench.at(bench.time_s + self.busy_s, partial(self._finish, results))
-
-    def _finish(self, results: int) -> None:
-        self._results = results
-        self._bench.chip.drive(self._busy, False)
-
-    def _cs(self, high: bool) -> None:
-        self._selected, self._shifting = not high, self._results
-        self._dout.set_input_value(bool(self._shifting >> 127 & 1))
-
-    def _sclk(self, high: bool) -> None:
-        if high and self._selected:
-            self._shifting <<= 1
-            self._dout.set_input_value(bool(self._shifting >> 127 & 1))
+    def convert(self, first_ns: float, period_ns: float, count: int) -> bytes:
+        """The 16 bytes that DOUTA gives for each conversion."""
+        bench, delay_ns = self.bench, {5: 15e3, 10: 11e3}[self.range_volts]
+        volts = bench.volts(first_ns - delay_ns, period_ns, count, 8)
+        volts[:, 6] = bench.gamma * self.reference_volts
+        codes = np.round(volts / self.range_volts * 32768 + bench.random.normal(0, 0.6, volts.shape))
+        return np.clip(codes, -32768, 32767).astype(">i2").tobytes()
 
 
 class Receiver:
@@ -167,6 +150,6 @@ class Receiver:
             self._send_byte()
 
     def _send_byte(self) -> None:
-        self._bench.chip.mcu.uart[0].feed_byte(self._bytes.popleft())
+        self._bench.chip.feed_uart(self._bytes.popleft())
         if self._bytes:
             self._bench.at(self._bench.time_s + 10 / 9600, self._send_byte)

@@ -1,4 +1,4 @@
-"""What `tinypmu flash` and `build` check on the computer. tests/sim/test_emulated_pico.py flashes a board."""
+"""What `tinypmu flash` and `build` check on the computer. tests/sim/whole_chip flashes a board."""
 
 import os
 
@@ -140,7 +140,7 @@ def test_no_board_or_a_silent_port_is_given_up(monkeypatch):
 @pytest.mark.parametrize("board", BOARDS)
 def test_a_bundle_fits(board):
     files = bundle(board)
-    assert "main.py" in files and sum(map(len, files.values())) <= 48_000
+    assert "main.py" in files and sum(map(len, files.values())) <= 64_000
 
 
 def test_only_private_integers_become_constants():

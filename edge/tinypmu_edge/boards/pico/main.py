@@ -12,8 +12,6 @@ from ... import translated as kernels  # type: ignore[attr-defined]
 from ...pmu import Pmu
 from ...settings import Settings
 from . import chip
-from .ad7606 import Ad7606
-from .adc import Adc
 from .gps import Gps
 from .ring import Ring
 from .usb import UsbLink
@@ -41,7 +39,11 @@ def open_board(stored: dict | None = None) -> tuple[Settings, Ring, Gps]:
     chip.set_clock(board["megahertz"])
     if board["smps_pin"] is not None:
         Pin(board["smps_pin"], Pin.OUT, value=1)  # the regulator's quiet mode
-    converter = (Ad7606 if board["converter"] == "ad7606" else Adc)(board, options["sample_rate_hz"])
+    if board["converter"] == "ad7606":
+        from .ad7606 import Ad7606 as Converter
+    else:
+        from .adc import Adc as Converter  # type: ignore[assignment]
+    converter = Converter(board, options["sample_rate_hz"])
 
     asked = Settings(**options)
     volts_per_count = converter.volts_per_code / converter.gain(asked.nominal_hz)
