@@ -22,6 +22,8 @@ _LEAST_SCALE_ERROR = 0.02
 class SiteCheck:
     def __init__(self, model: MeasurementModel, note: Note) -> None:
         self._model, self._note, self._path = model, note, model.site.path
+        for line in model.binding.notes:
+            note(line)
         self._other_hz = 110 - model.site.nominal_hz
         self._unseen: dict[int, dict[str, int]] = {pmu: {} for pmu in model.pmu_ids}
         for row, channel in enumerate(model.channels):

@@ -1,15 +1,14 @@
 """The linear measurement model that every method shares: phasors = h @ bus voltages + noise."""
 
 import math
-from collections import Counter
 from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
-from scipy import sparse
 
 from tinypmu.errors import UserError
 from tinypmu.grid import Grid
+from tinypmu.grid.binding import bind
 from tinypmu.report import Snapshot
 from tinypmu.site import Channel, Pmu, Site
 
@@ -46,17 +45,15 @@ class MeasurementModel:
         self.sigma_pu = np.array([pmu.sigma_pu for pmu in site.pmus])[self.row_pmu]
         self.is_voltage = np.array([channel.kind == "voltage" for channel in self.channels], bool)
 
-        rows, buses, bases = [], [], []
-        for pmu in site.pmus:
+        self.binding = bind(site, grid)
+        self.h = self.binding.h(grid)
+        buses, bases = self.binding.row_bus.tolist(), []
+        for position, channel, bus in zip(self.row_pmu.tolist(), self.channels, buses, strict=True):
+            pmu = site.pmus[position]
             try:
-                for bus, row, channel in self._bind(pmu):
-                    rows.append(row)
-                    buses.append(bus)
-                    bases.append(self._base(pmu, channel, bus))
+                bases.append(self._base(pmu, channel, bus))
             except UserError as error:
                 raise UserError(f"{site.path}: PMU {pmu.id}: {error}") from error
-        everything = sparse.vstack([sparse.eye_array(len(grid.buses)), grid.ybus, grid.y_ends], format="csr")
-        self.h = sparse.csr_array(everything[np.array(rows, int)], dtype=complex)
         self.row_bus = np.array(buses, int)
         """The bus at which each row is measured."""
         self.row_base = np.array(bases)
@@ -66,54 +63,6 @@ class MeasurementModel:
         for position, bus in dict.fromkeys(zip(self.row_pmu.tolist(), buses, strict=True)):
             self.pmu_buses[self.pmu_ids[position]].append(bus)
         self._names = [(pmu.id, [channel.name for channel in pmu.channels]) for pmu in site.pmus]
-
-    def _bind(self, pmu: Pmu) -> list[tuple[int, int, Channel]]:
-        """Each channel's bus, and its row in the stack of identity, ybus and y_ends."""
-        grid, count = self.grid, len(self.grid.buses)
-        if not pmu.channels:
-            raise UserError("bus is missing; say at which bus of the grid it measures")
-        bound = []
-        unnumbered = Counter(c.far_bus for c in pmu.channels if c.kind == "current" and c.circuit is None)
-        taken: Counter[str | None] = Counter()
-        for channel in pmu.channels:
-            if channel.kind != "current":
-                bus = grid.index(channel.bus)
-                bound.append((bus, bus + count * (channel.kind == "injection"), channel))
-                continue
-            bus, circuits = self._circuits(channel)
-            if channel.circuit is not None:
-                circuit = channel.circuit - 1
-            elif unnumbered[channel.far_bus] == len(circuits):
-                circuit = taken[channel.far_bus]
-                taken[channel.far_bus] += 1
-            elif all((grid.y_ends[[row]] != grid.y_ends[circuits[:1]]).nnz == 0 for row in circuits[1:]):
-                circuit = 0
-            else:
-                raise UserError(
-                    f"{len(circuits)} different branches lead to bus {channel.far_bus}; say which, as in "
-                    f"{channel.name} = {{ to = {channel.far_bus}, circuit = 1 }}"
-                )
-            if circuit >= len(circuits):
-                raise UserError(
-                    f"{channel.name} names circuit {channel.circuit} to bus {channel.far_bus}; "
-                    f"only {len(circuits)} in service"
-                )
-            bound.append((bus, 2 * count + circuits[circuit], channel))
-        return bound
-
-    def _circuits(self, channel: Channel) -> tuple[int, list[int]]:
-        grid, far_bus = self.grid, str(channel.far_bus)
-        far = grid.index(far_bus)
-        # On a three-phase grid the far node's phase says which conductor is meant.
-        phased = grid.find(channel.bus) is None and "." in far_bus
-        near = grid.index(f"{channel.bus}.{far_bus.rpartition('.')[2]}" if phased else channel.bus)
-        if far not in grid.ends[near]:
-            neighbours = ", ".join(grid.buses[bus] for bus in grid.ends[near]) or "no other bus"
-            raise UserError(
-                f"no branch in service joins bus {grid.buses[near]} to bus {far_bus} for {channel.name}; "
-                f"its branches lead to {neighbours}"
-            )
-        return near, grid.ends[near][far]
 
     def _base(self, pmu: Pmu, channel: Channel, bus: int) -> float:
         if self.site.units == "pu":
@@ -150,11 +99,15 @@ class MeasurementModel:
         present = np.isfinite(values)
         for position in self.row_pmu[~present].tolist():
             flags.setdefault(self.pmu_ids[position], "incomplete")
+        phasors_pu = np.where(present, values, 0) / self.row_base
+        for parts in self.binding.shared:
+            present[parts] = present[parts].all()
+            phasors_pu[parts] = phasors_pu[parts].mean() * present[parts]
         # A PMU on a dead bus reports a frequency that means nothing.
         plausible_hz = sorted(hz for hz in frequencies_hz if abs(hz - self.site.nominal_hz) < 10)
         return Frame(
             time_s=snapshot.time_s,
-            phasors_pu=np.where(present, values, 0) / self.row_base,
+            phasors_pu=phasors_pu,
             present=present,
             time_sigma_us=np.array(bounds_us, float) / 3,
             synchronised=np.array(synchronised, bool),
