@@ -23,8 +23,10 @@ _MAX_JUMP_S = 5.0  # further from the timeline than this, a date is implausible
 _MAX_LEAD_S = 0.5  # a PMU further ahead than this must not make the others late
 _SILENCE_S = 1.0  # a PMU unheard for this long, beyond the wait, is not waited for
 _STEADY_REPORTS = 3  # this many in a row make a new date more than a glitch
+_DELAY_MEMORY_S = 20.0  # over this time, a learnt delay fades to the present one
 _MAX_PENDING = 4096
 _MEMORY_REPORTS = 128
+_MEMORY_INSTANTS = 1024
 _YEAR_2001_S = 978_307_200  # clocks that were never set start in 1970 or 2000
 
 
@@ -47,6 +49,9 @@ class _Device:
     time_s: float = -math.inf  # of its last report on the timeline
     has_leapt: bool = False  # that report came after a gap, or has a wrong date
     synchronised: bool = False
+    delay_s: float = 0.0  # of its last report, after the first for that instant
+    awaited_delay_s: float = 0.0  # the recent worst that was worth a wait
+    delay_heard_s: float = -math.inf
     accepted_s: deque[float] = field(default_factory=lambda: deque(maxlen=_MEMORY_REPORTS))
     # Its latest run of reports away from the timeline, in case the timeline moves there.
     astray: deque[Report] = field(default_factory=lambda: deque(maxlen=_MEMORY_REPORTS))
@@ -63,7 +68,8 @@ class _Device:
 class Aligner:
     """A snapshot leaves when every PMU that is sending has reached it, or `wait_s` after its first report.
 
-    `now_s` is any steady clock. Reports of PMUs that are not in `pmus` are ignored.
+    `now_s` is any steady clock. Reports of PMUs that are not in `pmus` are ignored. With `max_delay_s`,
+    the wait grows by the delay of the slowest PMU that is no further behind than that.
     """
 
     def __init__(
@@ -72,10 +78,12 @@ class Aligner:
         wait_s: float = _RECORDED_WAIT_S,
         tolerance_s: float = DEFAULT_TOLERANCE_S,
         wall_clock: Callable[[], float] = time.time,
+        max_delay_s: float = 0.0,
     ) -> None:
         self._devices = {pmu: _Device() for pmu in pmus}
         self.strays = {pmu: device.strays for pmu, device in self._devices.items()}
-        self._wait_s = wait_s
+        self._least_wait_s, self._max_delay_s = wait_s, max_delay_s
+        self.wait_s = wait_s + max_delay_s
         self._tolerance_s = tolerance_s
         self._wall_clock = wall_clock
         self._started_s = math.inf
@@ -87,6 +95,10 @@ class Aligner:
         if device := self._devices.get(pmu):
             device.rate_hz = rate_hz
             device.slack_s = 2 / rate_hz if rate_hz else 0.0
+
+    def delay_s(self, pmu: int) -> float:
+        """How long after the first report of its instant the PMU's last one came."""
+        return self._devices[pmu].delay_s
 
     @property
     def deadline_s(self) -> float:
@@ -126,6 +138,7 @@ class Aligner:
 
     def _begin_timeline(self, time_s: float) -> None:
         self._timeline_s = time_s
+        self._opened_s: dict[float, float] = {}  # when the wait for each recent instant began
         self._released_s = -math.inf
         self._anyone_synchronised = False
         self._pending: dict[float, dict[int, Report]] = {}
@@ -134,12 +147,17 @@ class Aligner:
         self._untimed: set[float] = set()
         self._awaited: set[int] | None = None  # by the oldest pending snapshot
 
+    def _learn_delay(self, device: _Device, now_s: float) -> None:
+        faded_s = device.awaited_delay_s * math.exp((device.delay_heard_s - now_s) / _DELAY_MEMORY_S)
+        device.awaited_delay_s = max(faded_s, device.delay_s if device.delay_s <= self._max_delay_s else 0.0)
+        device.delay_heard_s = now_s
+
     def _is_near_timeline(self, time_s: float, reach_s: float) -> bool:
         oldest_s = min(self._times_s[:1] + [self._timeline_s])
         return oldest_s - reach_s <= time_s <= self._timeline_s + reach_s
 
     def _sending(self, now_s: float) -> dict[int, _Device]:
-        since_s = now_s - self._wait_s - _SILENCE_S
+        since_s = now_s - self.wait_s - _SILENCE_S
         return {
             pmu: device
             for pmu, device in self._devices.items()
@@ -164,6 +182,9 @@ class Aligner:
             device.time_s = time_s
             self._join(device, report, time_s, now_s)
         device.time_s = time_s
+        device.delay_s = now_s - self._opened_s.get(time_s, now_s)
+        if self._max_delay_s:
+            self._learn_delay(device, now_s)
         if self._awaited and time_s >= self._times_s[0]:
             self._awaited.discard(report.pmu)
 
@@ -197,9 +218,12 @@ class Aligner:
         if time_s in self._untimed:
             if self._may_start_wait(device, time_s):
                 self._untimed.remove(time_s)
-                heapq.heappush(self._deadlines, (now_s + self._wait_s, time_s))
+                self._opened_s[time_s] = now_s
+                if len(self._opened_s) > _MEMORY_INSTANTS:
+                    del self._opened_s[next(iter(self._opened_s))]
+                heapq.heappush(self._deadlines, (now_s + self.wait_s, time_s))
             elif not reports:
-                heapq.heappush(self._deadlines, (now_s + self._wait_s + _MAX_JUMP_S, time_s))
+                heapq.heappush(self._deadlines, (now_s + self.wait_s + _MAX_JUMP_S, time_s))
         reports[report.pmu] = report
         device.accepted_s.append(time_s)
 
@@ -208,6 +232,8 @@ class Aligner:
         synchronised = [device for device in sending if device.synchronised]
         self._anyone_synchronised = bool(synchronised)
         self._timeline_s = median_low(d.time_s + now_s - d.heard_s for d in synchronised or sending)
+        if self._max_delay_s and now_s > self._started_s + self._max_delay_s:
+            self.wait_s = self._least_wait_s + max(device.awaited_delay_s for device in sending)
 
     def _may_start_wait(self, device: _Device, time_s: float) -> bool:
         if self._anyone_synchronised and not device.synchronised:

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from tinypmu_edge import status
 
 STAT_BY_ARRIVAL = 0x1000
+_MAX_HOLDOVER_US = 100_000
 
 
 @dataclass(slots=True)
@@ -35,6 +36,14 @@ class Report:
     @property
     def synchronised(self) -> bool:
         return not self.stat & status.SYNC_LOST
+
+    @property
+    def has_time(self) -> bool:
+        """Its clock is locked, or holds over within a stated bound. Otherwise its date may be anything."""
+        if self.synchronised:
+            return True
+        bound_us = self.time_uncertainty_us
+        return bound_us is not None and bound_us < _MAX_HOLDOVER_US
 
     @property
     def sorted_by_arrival(self) -> bool:

@@ -148,6 +148,11 @@ def with_details(plain: Configuration, cfg3: Configuration) -> Configuration:
     return replace(plain, pmus=tuple(pmus))
 
 
+def without_details(pmu: PmuConfiguration) -> PmuConfiguration:
+    phasors = tuple(PhasorChannel(c.name, c.is_current, c.scale, c.angle_offset_rad) for c in pmu.phasors)
+    return replace(pmu, phasors=phasors, details=None)
+
+
 class _Fields:
     """Reads a body from front to back; raises struct.error at its end."""
 

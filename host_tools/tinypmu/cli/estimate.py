@@ -18,10 +18,18 @@ def estimate(
     ] = None,
     method: Annotated[str, typer.Option(help=f"One of: {', '.join(METHODS)}.")] = METHODS[0],
     output: Annotated[Path | None, typer.Option("--output", "-o", help="The state CSV to write.")] = None,
+    wait: Annotated[
+        float | None,
+        typer.Option(
+            metavar="S", help="How long a live report waits for the others. Default: learnt, to 2 s."
+        ),
+    ] = None,
     web: Web = False,
     web_listen: WebListen = None,
 ) -> None:
     """Estimate the grid's state from its PMUs, live or from a file."""
+    if wait is not None and not 0 <= wait <= 10:
+        raise UserError(f"--wait is {wait:g}; give it in seconds, from 0 to 10")
     site, sources = load_site(site_file), sources or []
     for path in (site_file, *sources, site.grid, site.forecast, site.scada, *(p.source for p in site.pmus)):
         if output and path and output.is_file() and os.path.isfile(path) and output.samefile(path):
@@ -30,7 +38,7 @@ def estimate(
     from tinypmu.estimators import make_estimator
     from tinypmu.views.estimates import show_estimates
 
-    snapshots, live = open_snapshots(site, sources)
+    snapshots, live = open_snapshots(site, sources, wait)
     estimator = make_estimator(site, method.lower())
     with closing(snapshots), open_page(web, web_listen) as page:
         show_estimates(site_file.name, estimator, snapshots, live, output, page)

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from tinypmu.errors import UserError
+from tinypmu.errors import UserError, listing
 
 _REDRAW_S = 0.2
 _PLAIN_LINE_S = 1.0
@@ -53,7 +53,16 @@ def monitor(
             closing(read_events(source, baud=baud, id_code=id_code, idle_s=_REDRAW_S))
         )
 
+        told: set[str] = set()
+
+        def say_what_is_left_out() -> None:
+            if writer and (names := [name for name in watch.other_channels() if name not in told]):
+                told.update(names)
+                remedy = "`tinypmu export` has every channel" + " of what `serve --record` keeps" * is_live
+                print(f"the phasor CSV leaves out {listing(names)}; {remedy}", file=sys.stderr)
+
         def summarise() -> None:
+            say_what_is_left_out()
             if show and watch.has_data:
                 show(watch.statistics())
             elif watch.has_data:
@@ -71,6 +80,7 @@ def monitor(
                 now_s = time.monotonic()
                 if watch.has_data and now_s - shown_s >= (_REDRAW_S if show else _PLAIN_LINE_S):
                     shown_s, pmus = now_s, watch.statistics()
+                    say_what_is_left_out()
                     if show:
                         show(pmus)
                     elif output and is_live:

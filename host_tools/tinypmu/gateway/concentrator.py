@@ -1,6 +1,7 @@
 """Snapshots as one C37.118 stream, without I/O."""
 
 import math
+import re
 import time
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -12,7 +13,7 @@ from tinypmu.c37118 import (
     PmuConfiguration,
     encode_configuration,
 )
-from tinypmu.c37118.configuration import PHUNIT_STEP
+from tinypmu.c37118.configuration import PHUNIT_STEP, without_details
 from tinypmu.c37118.data import block_bytes
 from tinypmu.c37118.data_writer import DataWriter
 from tinypmu.c37118.frames import MAX_FRAME_BYTES, MIN_FRAME_BYTES
@@ -22,6 +23,9 @@ _MAX_COUNT = 0xFFFF  # of a polar magnitude
 _MAX_PHUNIT = 0xFFFFFF
 _MAX_RATE_HZ = 0x7FFF
 _CLOCK_UNRELIABLE = 0x0F
+_COMPONENT_IN_NAME = re.compile(r"[VUI]_?([012ABC])(?:N|_\d+)?", re.IGNORECASE)
+_COMPONENTS = {"0": 0, "1": 1, "2": 2, "A": 4, "B": 5, "C": 6}
+_NO_COMPONENT = 3  # reserved; CFG-3 has no code for "unknown"
 
 MAX_FULL_SCALE = _MAX_COUNT * _MAX_PHUNIT * PHUNIT_STEP
 
@@ -39,6 +43,7 @@ class Concentrator:
         self._frames: dict[int, bytes] = {}
         self.version = 0
         """Counts the changes of configuration; 0 while no PMU is known."""
+        self._details_version = 0
         self.left_out: list[int] = []
         """The PMUs for which a frame has no room."""
         self.leap_flags = 0
@@ -47,13 +52,27 @@ class Concentrator:
     def is_complete(self) -> bool:
         return len(self._known) == len(self._order)
 
+    @property
+    def has_details(self) -> bool:
+        return all(pmu.details for pmu, _ in self._known.values())
+
+    def version_of(self, kind: int) -> int:
+        """Changes whenever that kind of configuration frame does."""
+        return self.version + (self._details_version if kind == 3 else 0)
+
     def learn(self, configuration: Configuration, wanted: Collection[int]) -> None:
+        rate_hz = configuration.rate_hz
         for pmu in configuration.pmus:
-            entry = pmu, configuration.rate_hz
-            if pmu.pmu in wanted and self._known.get(pmu.pmu) != entry:
-                self._known[pmu.pmu] = entry
-                self._writer, self._frames = None, {}
+            known = self._known.get(pmu.pmu)
+            if pmu.pmu not in wanted or known == (pmu, rate_hz):
+                continue
+            if not known or (without_details(known[0]), known[1]) != (without_details(pmu), rate_hz):
                 self.version += 1
+            elif pmu == without_details(pmu):
+                continue  # it has reconnected, and its CFG-3 is yet to come
+            self._known[pmu.pmu] = pmu, rate_hz
+            self._writer, self._frames = None, {}
+            self._details_version += 1
 
     def configuration_frame(self, kind: int) -> bytes:
         """CFG-3 stands in when the kind asked for cannot hold so many channels."""
@@ -85,7 +104,8 @@ class Concentrator:
 
     def _converted(self, pmu: PmuConfiguration) -> PmuConfiguration:
         phasors = tuple(
-            replace(channel, scale=self._scale(pmu, channel), angle_offset_rad=0.0) for channel in pmu.phasors
+            replace(channel, scale=self._scale(pmu, channel), angle_offset_rad=0.0, component=component)
+            for channel, component in zip(pmu.phasors, _components(pmu), strict=True)
         )
         if self._full_scale is None:
             analogs = tuple(replace(channel, scale=1.0, offset=0.0) for channel in pmu.analogs)
@@ -101,6 +121,20 @@ class Concentrator:
         is_float = pmu.format & Format.FLOAT_PHASORS
         step = self._full_scale[channel.is_current] / _MAX_COUNT if is_float else abs(channel.scale)
         return min(max(math.ceil(step / PHUNIT_STEP - 1e-6), 1), _MAX_PHUNIT) * PHUNIT_STEP
+
+
+def _components(pmu: PmuConfiguration) -> list[int]:
+    """As the PMU's CFG-3 states them. Without one, only a name such as VA or I1 tells."""
+    if pmu != without_details(pmu):
+        return [channel.component for channel in pmu.phasors]
+    numbers_phases = any(re.fullmatch(r"[VUI]_?3", c.name, re.IGNORECASE) for c in pmu.phasors)
+    matches = (_COMPONENT_IN_NAME.fullmatch(channel.name) for channel in pmu.phasors)
+    return [
+        _COMPONENTS[match[1].upper()]
+        if match and not (numbers_phases and match[1].isdigit())
+        else _NO_COMPONENT
+        for match in matches
+    ]
 
 
 def _common_rate(rates_hz: list[float]) -> float:

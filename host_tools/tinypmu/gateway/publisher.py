@@ -12,7 +12,7 @@ from tinypmu.c37118.data import is_absent
 from tinypmu.c37118.demultiplex import SinglePmu
 from tinypmu.errors import UserError
 from tinypmu.links.address import Address
-from tinypmu.links.broker import CONFIGURATION_HEADER, Broker, connect, nats, tls_context
+from tinypmu.links.broker import CONFIGURATION_HEADER, DETAILS_SUFFIX, Broker, connect, nats, tls_context
 from tinypmu.links.transports import CONNECT_TIMEOUT_S
 
 MAX_WAITING_FRAMES = 500_000
@@ -108,6 +108,8 @@ class Publisher:
             for (single, key), frame in self._in_flight:
                 if key not in stored:
                     await broker.state.put(key, single.configuration_frame)
+                    if single.details_frame:
+                        await broker.state.put(key + DETAILS_SUFFIX, single.details_frame)
                     stored.add(key)
                 # The ID code, timestamp and checksum name a frame, also when two gateways hear it.
                 headers = {"Nats-Msg-Id": (frame[4:14] + frame[-2:]).hex(), CONFIGURATION_HEADER: key}
@@ -125,4 +127,4 @@ class Publisher:
 
 
 def _key(single: SinglePmu) -> str:
-    return f"cfg.{hashlib.sha256(single.configuration_frame).hexdigest()[:16]}"
+    return f"cfg.{hashlib.sha256(single.configuration_frame + single.details_frame).hexdigest()[:16]}"

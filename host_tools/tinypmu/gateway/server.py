@@ -20,7 +20,7 @@ MAX_BACKLOG_BYTES = 8 << 20
 MAX_BACKLOG_S = 5.0
 _SOCKET_BUFFER_BYTES = 1 << 17
 _COMMAND_BYTES = 256
-_SETTLING_S = 3.0  # at start-up, a client waits this long at most for a configuration with every PMU
+_SETTLING_S = 3.0  # at start-up, a client waits this long at most for a configuration with every PMU in full
 _KINDS: dict[int, int] = {Command.SEND_CFG1: 1, Command.SEND_CFG2: 2, Command.SEND_CFG3: 3}
 
 
@@ -120,26 +120,28 @@ class Server:
 
     def answer(self) -> None:
         """Send the configurations that are owed, if there is one to send."""
-        for client in list(self.clients) if self._is_ready() else ():
-            if client.owed_kind:
+        for client in list(self.clients):
+            if client.owed_kind and self._is_ready(client.owed_kind):
                 self._configure(client, client.owed_kind)
 
-    def _is_ready(self) -> bool:
+    def _is_ready(self, kind: int = 2) -> bool:
         concentrator = self._concentrator
-        return concentrator.is_complete or (concentrator.version > 0 and time.monotonic() > self._settled_s)
+        if concentrator.version > 0 and time.monotonic() > self._settled_s:
+            return True
+        return concentrator.is_complete and (kind != 3 or concentrator.has_details)
 
     def _configure(self, client: _Client, kind: int) -> None:
         client.send(self._concentrator.configuration_frame(kind))
         client.owed_kind = None
         if kind != 1:
-            client.kind, client.version = kind, self._concentrator.version
+            client.kind, client.version = kind, self._concentrator.version_of(kind)
 
     def broadcast(self, snapshot: Snapshot) -> None:
         listeners = [client for client in self.clients if client.streaming]
         if not listeners or not self._is_ready():
             return
-        frame, version = self._concentrator.data_frame(snapshot), self._concentrator.version
+        frame = self._concentrator.data_frame(snapshot)
         for client in listeners:
-            if client.owed_kind or client.version != version:
+            if client.owed_kind or client.version != self._concentrator.version_of(client.kind):
                 self._configure(client, client.owed_kind or client.kind)
             client.send(frame)

@@ -24,6 +24,8 @@ except ModuleNotFoundError:
 
 CONFIGURATION_HEADER = "Configuration"
 """Of each message: the key under which the state bucket holds the frame's configuration."""
+DETAILS_SUFFIX = ".cfg3"
+"""After that key: where the bucket holds a CFG-3 that says more, if there is one."""
 
 _DEFAULT_STREAM = "tinypmu"
 _MAX_AGE_S = 86400

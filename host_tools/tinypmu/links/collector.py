@@ -13,22 +13,30 @@ from tinypmu.align import DEFAULT_WAIT_S, Aligner
 from tinypmu.c37118 import ConfigurationFrame, DataFrame, Event
 from tinypmu.c37118.data import is_absent
 from tinypmu.links.address import Address, parse_address
+from tinypmu.links.arrival import ArrivalSorter
 from tinypmu.links.link import Link
 from tinypmu.links.playback import Playback
-from tinypmu.links.statistics import PmuStatistics, Tally
+from tinypmu.links.statistics import BY_ARRIVAL_REMARK, PmuStatistics, Tally
 from tinypmu.report import Snapshot
 
+MAX_DELAY_S = 2.0
+"""The most that is waited for a slower PMU, when the wait is learnt. Class M at 10 reports/s takes 0.7 s."""
 _HOLD_S = 2.0  # frames that have waited longer for their configuration are no longer live
 
 
 class Collector:
-    """Listeners are called on the event loop and must not block it."""
+    """Listeners are called on the event loop and must not block it.
+
+    A `wait_s` of None is learnt from the PMUs' delays. A collector that `relays` its PMUs, as a gateway's
+    does, also asks them for the details in CFG-3, and sorts them by arrival while none has GPS time.
+    """
 
     def __init__(
         self,
         sources: Mapping[int, str],
-        wait_s: float = DEFAULT_WAIT_S,
+        wait_s: float | None = DEFAULT_WAIT_S,
         clock: Callable[[], float] = time.monotonic,
+        relays: bool = True,
     ) -> None:
         self.on_snapshot: list[Callable[[Snapshot], None]] = []
         self.on_frame: list[Callable[[int, DataFrame | ConfigurationFrame], None]] = []
@@ -38,7 +46,9 @@ class Collector:
         self.on_gap: list[Callable[[int, int, float], None]] = []
         """Hears the ID code, the number of reports missing, and the time of the first after them."""
         self.tallies = {pmu: Tally(pmu) for pmu in sources}
-        self._aligner = Aligner(sources, wait_s)
+        wait_s, max_delay_s = (DEFAULT_WAIT_S, MAX_DELAY_S) if wait_s is None else (wait_s, 0.0)
+        self._aligner = Aligner(sources, wait_s, max_delay_s=max_delay_s)
+        self._sorter = ArrivalSorter(wait_s / 2) if relays else None
         self._clock = clock
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due_s = math.inf
@@ -54,7 +64,7 @@ class Collector:
         if played := [pmu for pmus in files.values() for pmu in pmus]:
             self._links |= dict.fromkeys(played, Playback(list(files), self._receiver(played)))
         for address, pmus in groups.items():
-            link = Link(address, self._receiver(pmus), pmus, _HOLD_S, self.before_checkpoint)
+            link = Link(address, self._receiver(pmus), pmus, _HOLD_S, self.before_checkpoint, relays)
             self._links |= dict.fromkeys(pmus, link)
 
     async def run(self) -> None:
@@ -101,6 +111,7 @@ class Collector:
             source=link.name,
             state=state,
             problem=problem,
+            delay_s=self._aligner.delay_s(pmu),
             late=strays.late,
             duplicate=strays.duplicate,
             off_grid=strays.off_grid,
@@ -128,7 +139,12 @@ class Collector:
                 if missing := tally.add(report, arrived_s):
                     for hear_gap in self.on_gap:
                         hear_gap(report.pmu, missing, report.time_s)
-                if snapshots := self._aligner.add(report, now_s):
+                placed = (
+                    self._sorter.place(report, tally.rate_hz, now_s, arrived_s) if self._sorter else report
+                )
+                if placed is not report:
+                    tally.remark(BY_ARRIVAL_REMARK)
+                if snapshots := self._aligner.add(placed, now_s):
                     self._emit(snapshots)
         self._set_timer()
 

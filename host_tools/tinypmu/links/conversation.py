@@ -6,13 +6,16 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from tinypmu.c37118 import Command, ConfigurationFrame, DataFrame, Event, encode_command
+from tinypmu.c37118 import Command, ConfigurationFrame, DataFrame, Event, UnreadFrame, encode_command
+from tinypmu.c37118.frames import VERSION_2024_REASON, VERSION_2024_REMEDY
 from tinypmu.c37118.receiver import Receiver
 from tinypmu.links.address import DEFAULT_BAUD, Address
+from tinypmu.links.details import Details
 
 SILENCE_S = 5.0
 ANNOUNCEMENT_S = 65.0  # a PMU that takes no commands sends its configuration once a minute
 _RETRY_S = 0.7
+_COMMAND_GAP_S = 0.2
 _SAMPLE_BYTES = 8192
 _DEFAULT_ID = 1
 _REQUESTS = {1: Command.SEND_CFG1, 2: Command.SEND_CFG2, 3: Command.SEND_CFG3}
@@ -22,7 +25,9 @@ _FALLBACK_KINDS = (2, 2, 2, 3, 1)
 class Conversation:
     """Sends one command at a time, since some devices reject two that share a packet."""
 
-    def __init__(self, address: Address, pmus: Sequence[int], hold_s: float, now_s: float) -> None:
+    def __init__(
+        self, address: Address, pmus: Sequence[int], hold_s: float, now_s: float, wants_details: bool = False
+    ) -> None:
         self.send: Callable[[bytes], None] | None = None
         self.heard_s = now_s
         """When data last came, or the link was opened."""
@@ -30,6 +35,11 @@ class Conversation:
         self._address = address
         self._commanded = address.kind != "nats" and not address.listens
         self._receiver = Receiver(hold_s, doubts=self._commanded)
+        is_broker = address.kind == "nats"
+        has_details = wants_details and (self._commanded or is_broker)
+        self._details = Details(self._receiver.details_due, come_unasked=is_broker) if has_details else None
+        self._details_asked_s = -math.inf
+        self._is_2024 = False
         given = address.number("id")
         # A concentrator's stream has an ID code of its own, which may be none of its PMUs'.
         self._guesses = [given] if given is not None else [*pmus[:3], _DEFAULT_ID]
@@ -53,6 +63,12 @@ class Conversation:
                 if self._stream_id is None:
                     self._stream_id = event.stream_id
                     self._command(event.stream_id, Command.START, now_s)
+            elif type(event) is UnreadFrame and event.reason == VERSION_2024_REASON:
+                self._is_2024 = True
+        if self._details:
+            events = self._details.complete(events)
+            if self._details.unasked and self.heard_s == now_s:
+                self._ask_for_details(self._details, now_s)
         if not events and self._receiver.unconfigured:
             is_news = now_s - self._framed_s > _RETRY_S
             self._framed_s = now_s
@@ -66,7 +82,17 @@ class Conversation:
             self._command(self._stream_id, Command.STOP, 0.0)  # nothing else tells it that we have gone
         return self._receiver.finish()
 
+    def may_have_choked(self) -> bool:
+        """Whether the data stopped when CFG-3 was asked for, a command that 2005's devices do not know."""
+        return bool(self._receiver.details_due) and self.heard_s < self._details_asked_s + _RETRY_S
+
+    def _ask_for_details(self, details: Details, now_s: float) -> None:
+        self._details_asked_s = now_s
+        self._command(details.ask(), Command.SEND_CFG3, now_s)
+
     def tick(self, now_s: float) -> None:
+        if self._details and self._details.unasked and now_s - self._asked_s > _COMMAND_GAP_S:
+            self._ask_for_details(self._details, now_s)
         if now_s - self._asked_s < _RETRY_S:
             return
         if waiting := self._receiver.unconfigured:
@@ -96,6 +122,8 @@ class Conversation:
     def diagnosis(self) -> str:
         """Why no data comes, and what to do."""
         address, name = self._address, self._address.name
+        if self._is_2024 and not self.has_data:
+            return f"{name} sends {VERSION_2024_REASON}; {VERSION_2024_REMEDY}"
         if self._receiver.unconfigured:
             return (
                 f"{name} sends data but no configuration for it; let it take commands or send CFG-2 unasked"

@@ -47,19 +47,20 @@ class Link:
         pmus: Sequence[int] = (),
         hold_s: float = 120.0,
         before_checkpoint: Sequence[Callable[[], Awaitable[None]]] = (),
+        wants_details: bool = False,
     ) -> None:
         self.address, self.pmus = address, pmus
         self.name = address.name
         self.problem: str | None = None
         """Cause and remedy, while no data comes."""
         self.has_streamed = False
-        self._deliver, self._hold_s = deliver, hold_s
+        self._deliver, self._hold_s, self._wants_details = deliver, hold_s, wants_details
         self._conversation: Conversation | None = None
         self._open: Callable[..., AbstractAsyncContextManager[transports.Send]]
         if address.kind == "nats":
             from tinypmu.links.subscription import Subscription
 
-            self._open = Subscription(address, pmus, before_checkpoint).open
+            self._open = Subscription(address, pmus, before_checkpoint, wants_details).open
         else:
             self._open = getattr(transports, f"open_{address.kind}")
 
@@ -87,7 +88,9 @@ class Link:
 
     async def run_once(self, patient: bool | None = None) -> None:
         """End with a UserError. Silence is one unless `patient`; by default, only before the first data."""
-        conversation = Conversation(self.address, self.pmus, self._hold_s, time.monotonic())
+        conversation = Conversation(
+            self.address, self.pmus, self._hold_s, time.monotonic(), self._wants_details
+        )
         connection = _Connection(conversation, self._deliver)
         self.has_streamed = False
         async with self._open(self.address, connection) as conversation.send:
@@ -99,6 +102,8 @@ class Link:
                 raise connection.ending.result()
             finally:
                 self._conversation, self.has_streamed = None, conversation.has_data
+                if conversation.may_have_choked():
+                    self._wants_details = False
                 self._deliver(conversation.finish())
 
     def _watch(self, conversation: Conversation, patient: bool) -> None:

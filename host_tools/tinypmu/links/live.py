@@ -17,10 +17,14 @@ _QUEUED_FROM_STORE = 16
 class LiveSnapshots:
     """Made by `live_snapshots`. The sources open with the `with` block or the first iteration."""
 
-    def __init__(self, sources: Mapping[int, str], wait_s: float) -> None:
+    def __init__(self, sources: Mapping[int, str], wait_s: float | None) -> None:
         # Time that the links spend held up by the reader is not part of any wait.
-        self._collector = Collector(sources, wait_s, lambda: time.monotonic() - self._background.blocked_s)
-        is_stored = all(address.kind in ("nats", "file") for address in self._collector.addresses)
+        self._collector = Collector(
+            sources, wait_s, lambda: time.monotonic() - self._background.blocked_s, relays=False
+        )
+        self.is_stored = is_stored = all(
+            address.kind in ("nats", "file") for address in self._collector.addresses
+        )
         capacity = _QUEUED_FROM_STORE if is_stored else _QUEUED_SNAPSHOTS
         self._background: Background[Snapshot] = Background(capacity, lossless=is_stored)
         self._collector.on_snapshot.append(self._background.put)
@@ -55,11 +59,12 @@ class LiveSnapshots:
         self._background.close()
 
 
-def live_snapshots(sources: Mapping[int, str], wait_s: float = DEFAULT_WAIT_S) -> LiveSnapshots:
+def live_snapshots(sources: Mapping[int, str], wait_s: float | None = DEFAULT_WAIT_S) -> LiveSnapshots:
     """Collect {ID code: source} and align by timestamp. Several PMUs may share a source.
 
-    A snapshot leaves when it is complete, or `wait_s` after its first report. A source that fails is
-    retried for ever, and `statistics()` says why it is down.
+    A snapshot leaves when it is complete, or `wait_s` after its first report; with None, after the
+    delay that the slowest PMU has shown. A source that fails is retried for ever, and `statistics()` says
+    why it is down.
 
         with live_snapshots({7: "/dev/ttyACM0", 9: "tcp://192.168.1.20"}) as live:
             for snapshot in live: ...

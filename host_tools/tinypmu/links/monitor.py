@@ -15,6 +15,7 @@ from tinypmu.links.conversation import SILENCE_S
 from tinypmu.links.statistics import PmuStatistics, Tally
 from tinypmu.phasors.wiring_check import WiringCheck
 from tinypmu.report import Report
+from tinypmu_edge import status
 
 
 class Monitor:
@@ -107,7 +108,11 @@ class Monitor:
         for report in reports:
             if self._first_s is None:
                 self._first_s = time.monotonic() if self._is_live else report.time_s
-            self._tallies[report.pmu].add(report, time.time() if self._is_live else None)
+            tally = self._tallies[report.pmu]
+            told = len(tally.remarks)
+            tally.add(report, time.time() if self._is_live else None)
+            for remark in tally.remarks[told:]:
+                self._note_on(report.pmu, remark)
             self._checks[report.pmu].take(report)
         if not self._tallies and self._is_live and self._waited_s() > SILENCE_S:
             self.finish()
@@ -125,6 +130,12 @@ class Monitor:
             self._note(f"PMU {pmu} is back")
         self._silent = silent
         return pmus
+
+    def other_channels(self) -> list[str]:
+        """The analogs and digitals of the PMUs watched, without those in which tinypmu describes itself."""
+        pmus = filter(None, (tally.configuration for tally in self._tallies.values()))
+        names = (c.name for pmu in pmus for channels in (pmu.analogs, pmu.digital_bits) for c in channels)
+        return [name for name in dict.fromkeys(names) if name not in status.ANALOGS]
 
     def finish(self) -> None:
         if not self._tallies and self._others:

@@ -7,8 +7,11 @@ from statistics import median
 
 from tinypmu.c37118 import PmuConfiguration
 from tinypmu.c37118.data import DEVIATION_REMARK
-from tinypmu.report import Report
+from tinypmu.report import STAT_BY_ARRIVAL, Report
 
+BY_ARRIVAL_REMARK = (
+    "it has no GPS time and is dated by arrival, so its angles cannot be compared with others'"
+)
 _RECENT_REPORTS = 64
 _STALE_S = 2.0
 _MAX_STEP_S = 5.0  # a longer step that the computer's clock does not confirm is the PMU's clock being set
@@ -41,8 +44,8 @@ class PmuStatistics:
     off_grid: int = 0
     implausible: int = 0
     configuration: PmuConfiguration | None = None
-    delay_s: float | None = None
-    """How long after the quickest PMU's its reports arrive, when aligned with others."""
+    delay_s: float = 0.0
+    """How long after the quickest PMU's its last report arrived."""
     remarks: tuple[str, ...] = ()
     """What a user should be told once about its reports."""
 
@@ -91,6 +94,8 @@ class Tally:
         self.received += 1
         if report.freq_was_deviation:
             self.remark(DEVIATION_REMARK)
+        if report.stat & STAT_BY_ARRIVAL:
+            self.remark(BY_ARRIVAL_REMARK)
         if arrived_s is not None:
             self._latencies_s.append(arrived_s - time_s)
         return missing

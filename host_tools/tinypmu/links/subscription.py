@@ -9,12 +9,13 @@ from datetime import UTC, datetime
 from typing import Any
 
 from tinypmu.links.address import Address
-from tinypmu.links.broker import CONFIGURATION_HEADER, Broker, connect, nats, tls_context
+from tinypmu.links.broker import CONFIGURATION_HEADER, DETAILS_SUFFIX, Broker, connect, nats, tls_context
 from tinypmu.links.transports import Peer, Send
 
 BATCH_FRAMES = 1024
 _BATCH_S = 0.5
-_IDLE_POLLS = 10  # not seconds, since a slow reader may hold up the whole loop
+_GRACE_S = 0.1
+_UNANSWERED_PULLS = 8  # not seconds, since a slow reader may hold up the whole loop
 _CONSUMER_LIFE_S = 60
 
 
@@ -30,10 +31,12 @@ class Subscription:
         address: Address,
         pmus: Sequence[int],
         before_checkpoint: Sequence[Callable[[], Awaitable[None]]],
+        wants_details: bool,
     ) -> None:
         tls_context(address)  # a faulty file is an error now, and not a reason to retry
         self._pmus = {str(pmu) for pmu in pmus}
         self._before_checkpoint = before_checkpoint
+        self._suffixes = ("", DETAILS_SUFFIX) if wants_details else ("",)
         self._key = f"position.{name}" if (name := address.option("resume")) else None
         since_s = address.number("since")
         self._start_s = None if since_s is None else time.time() - since_s
@@ -80,7 +83,8 @@ class Subscription:
                     key = (message.headers or {}).get(CONFIGURATION_HEADER)
                     if key and configurations.get(pmu) != key:
                         with suppress(nats.js.errors.KeyNotFoundError):
-                            peer.received((await broker.state.get(key)).value or b"")
+                            for suffix in self._suffixes:
+                                peer.received((await broker.state.get(key + suffix)).value or b"")
                         configurations[pmu] = key
                     peer.received(message.data)
                 self._sequence = sequence
@@ -102,38 +106,46 @@ class Subscription:
 
 
 class _Puller:
-    """nats-py's `fetch` holds a batch back until it is full; this hands each message on at once."""
+    """nats-py's `fetch` holds a batch back until it is full; this hands each message on at once.
+
+    A pull that expires should end with status 408, but nats-server 2.9 drops some without a word. So our
+    own clock ends a pull too, and only several in a row without any answer mean that the link is dead.
+    """
 
     def __init__(self, broker: Broker, consumer: str) -> None:
         self._client = broker.client
         self._subject = f"$JS.API.CONSUMER.MSG.NEXT.{broker.stream}.{consumer}"
-        self._inbox = ""
+        self._inbox = broker.client.new_inbox()
         self._messages: asyncio.Queue[Any] = asyncio.Queue()
-        self._delivered = 0
+        self._pulls = self._answered_pull = self._delivered = 0
 
     async def batch(self) -> AsyncIterator[tuple[int, Any]]:
-        if not self._inbox:
-            self._inbox = self._client.new_inbox()
-            await self._client.subscribe(self._inbox, cb=self._messages.put)
+        if not self._pulls:
+            await self._client.subscribe(f"{self._inbox}.*", cb=self._messages.put)
+        if self._pulls - self._answered_pull >= _UNANSWERED_PULLS:
+            raise nats.errors.TimeoutError
+        self._pulls += 1
+        reply_to, expires_s = f"{self._inbox}.{self._pulls}", time.monotonic() + _BATCH_S
         request = {"batch": BATCH_FRAMES, "expires": int(_BATCH_S * 1e9)}
-        await self._client.publish(self._subject, json.dumps(request).encode(), self._inbox)
-        for _ in range(BATCH_FRAMES):
-            message = await self._next() if self._messages.empty() else self._messages.get_nowait()
-            if not message.reply:  # a status
-                if (message.headers or {}).get("Status") != "408":
-                    raise nats.errors.ConnectionClosedError
-                return
-            sequence = message.metadata.sequence
-            self._delivered += 1
-            if sequence.consumer != self._delivered:
-                raise nats.errors.StaleConnectionError
-            yield sequence.stream, message
-
-    async def _next(self) -> Any:
-        for _ in range(_IDLE_POLLS):
-            if self._client.is_closed:
+        await self._client.publish(self._subject, json.dumps(request).encode(), reply_to)
+        last = self._delivered + BATCH_FRAMES
+        while self._delivered < last and (message := await self._next(expires_s)):
+            self._answered_pull = self._pulls
+            if message.reply:
+                sequence = message.metadata.sequence
+                self._delivered += 1
+                if sequence.consumer != self._delivered:
+                    raise nats.errors.StaleConnectionError
+                yield sequence.stream, message
+            elif (message.headers or {}).get("Status") != "408":
                 raise nats.errors.ConnectionClosedError
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_BATCH_S):
-                    return await self._messages.get()
-        raise nats.errors.TimeoutError
+            elif message.subject == reply_to:  # and not the end of a pull that we had given up
+                return
+
+    async def _next(self, expires_s: float) -> Any:
+        if not self._messages.empty():
+            return self._messages.get_nowait()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(max(expires_s - time.monotonic(), 0) + _GRACE_S):
+                return await self._messages.get()
+        return None
