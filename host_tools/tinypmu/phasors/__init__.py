@@ -1,1 +1,1 @@
-"""Phasors outside a stream: their CSV file, and what they say about the wiring."""
+"""Phasors outside a stream: their files, the events in them, and what they say about the wiring."""
