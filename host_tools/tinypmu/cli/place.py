@@ -54,5 +54,5 @@ def place(
     print(meaning, *site_file.hardware_lines(network, pmus), sep="\n", file=sys.stderr)
     if site:
         site_file.write_site(site, site_file.lines_to_fill_in(site, grid, network, pmus, unloaded))
-        print(f"wrote {site}; fill in nominal_hz, and each PMU's source", file=sys.stderr)
+        print(f"wrote {site}; check its first lines, and fill in each PMU's id and source", file=sys.stderr)
     print(*buses, sep="\n")

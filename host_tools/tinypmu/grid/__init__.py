@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+from dataclasses import replace
 from pathlib import Path
 
 from tinypmu.errors import UserError
@@ -16,6 +17,13 @@ BUILT_IN = (
     *("case30", "case39", "case57", "case118", "case300"),
 )
 
+TWO_BUS = "two-bus"
+_TWO_BUS_CASE = {  # a 400 V supply, 100 m of cable, and a load of 20 kW
+    "baseMVA": 0.1,
+    "bus": [[1, 3, 0, 0, 0, 0, 1, 1, 0, 0.4], [2, 1, 0.02, 0.007, 0, 0, 1, 1, 0, 0.4]],
+    "branch": [[1, 2, 0.04, 0.005, 0, 0, 0, 0, 0, 0, 1]],
+}
+
 # Each of these modules has `read_grid(path) -> Grid`.
 _READERS = {".m": "matpower", ".json": "pandapower", ".dss": "opendss"}
 
@@ -23,6 +31,8 @@ _READERS = {".m": "matpower", ".json": "pandapower", ".dss": "opendss"}
 def load_grid(source: str | Path) -> Grid:
     """A built-in case, a case of the `matpower` package if that is installed, or a file."""
     name = str(source)
+    if name == TWO_BUS:
+        return replace(grid_from_case(name, _TWO_BUS_CASE), nominal_hz=50)
     if name in BUILT_IN:
         return grid_from_case(name, getattr(importlib.import_module(f"pypower.{name}"), name)())
     path = Path(source) if Path(source).suffix else _matpower_case(name)

@@ -49,6 +49,7 @@ def balanced_equivalent(feeder: Grid) -> Grid:
         slack=np.unique(owner[feeder.slack]),
         pv=np.array([], int),
         start_pu=bus_pu,
+        nominal_hz=feeder.nominal_hz,
         equipped=tuple(np.unique(owner[list(feeder.equipped)]).tolist()),
     )
 

@@ -64,6 +64,8 @@ class Grid:
     """Positions that are no real bus, such as star points. A line's open end has the bus that it is at."""
     busbars: dict[str, Busbar] = field(default_factory=dict)
     """By each of their names, in lower case."""
+    nominal_hz: float | None = None
+    """If the file says."""
 
     @classmethod
     def of_branches(cls, branches: Branches, **others: Any) -> "Grid":
@@ -96,12 +98,16 @@ class Grid:
         return unloaded
 
     @cached_property
-    def is_live(self) -> np.ndarray:
-        """By bus: closed branches join it to a source or a regulating generator, if the file has any."""
+    def island(self) -> np.ndarray:
+        """By bus: a number that it shares with those to which closed branches join it."""
         joins = sparse.coo_array((np.ones(len(self.from_bus)), (self.from_bus, self.to_bus)), self.ybus.shape)
-        island = connected_components(joins, directed=False)[1]
-        fed = island[[*self.slack, *self.pv]]
-        return np.isin(island, fed if len(fed) else island)
+        return connected_components(joins, directed=False)[1]
+
+    @cached_property
+    def is_live(self) -> np.ndarray:
+        """By bus: its island has a source or a regulating generator, if the file has any."""
+        fed = self.island[[*self.slack, *self.pv]]
+        return np.isin(self.island, fed if len(fed) else self.island)
 
     @property
     def base_va(self) -> float:
@@ -160,7 +166,7 @@ class Grid:
         start[self.slack] = self.start_pu[self.slack]
         start[self.pv] *= abs(self.start_pu[self.pv]) / abs(start[self.pv])
         held = np.concatenate([self.slack, self.pv])
-        pq = np.setdiff1d(np.flatnonzero(self.ybus.diagonal()), held)
+        pq = np.setdiff1d(np.flatnonzero(self.ybus.diagonal() * self.is_live), held)
         # Rounding leaves a mismatch in proportion to the largest admittance.
         tolerance_pu = max(1e-10, 1e-14 * abs(self.ybus).max())
         options = ppoption(VERBOSE=0, PF_TOL=tolerance_pu, PF_MAX_IT=30)

@@ -199,6 +199,7 @@ def _grid(dss: Any, name: str) -> Grid:
         pv=np.array([], int),
         start_pu=np.where(live[:-1], solved_pu, 1),
         has_phases=True,
+        nominal_hz=dss.Solution.Frequency(),
         equipped=tuple(sorted(equipped)),
     )
 

@@ -74,6 +74,7 @@ def read_grid(path: Path) -> Grid:
         _branches(net, rows, plain.base_kv),
         **{key: getattr(plain, key) for key in _AS_IN_THE_TABLES},
         ybus=ybus,
+        nominal_hz=float(net.f_hz),
         aliases={name: position[index] for name, index in bus_names.items()},
         equipped=tuple(sorted({position[index] for index in equipped})),
         added={at: open_ends.get(at) for at in range(len(names)) if at not in first_index},

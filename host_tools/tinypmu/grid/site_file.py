@@ -130,7 +130,7 @@ def lines_to_fill_in(
     path: Path, source: str, grid: Grid, pmus: list[Pmu], zero_injection: str | list[str]
 ) -> Iterator[str]:
     yield grid_line(source, path)
-    yield "nominal_hz = 60  # or 50"
+    yield f"nominal_hz = {grid.nominal_hz:g}" if grid.nominal_hz in (50, 60) else "nominal_hz = 60  # or 50"
     if np.isnan(grid.base_kv).any():
         yield "# base_kv = 138  # fill in: line to line, for the buses to which the grid file gives none"
     yield "accuracy_class = 0.5  # of the sensors"

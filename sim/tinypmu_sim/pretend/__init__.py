@@ -1,0 +1,1 @@
+"""Pretend PMUs on a pretend grid: what `simulate` and `demo` are built from."""
