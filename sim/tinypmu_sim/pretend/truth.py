@@ -156,7 +156,7 @@ class Truth:
         return False
 
     def _after_each_trip(self, stage: Stage) -> Iterator[tuple[int, Grid]]:
-        """Watched lines, the most loaded first: those of a mesh, then those that cut off under half."""
+        """Watched lines, the most loaded first: those of a mesh, then those that cut off under a third."""
         grid, branches = stage.grid, stage.grid.branches
         flows_pu = abs(branches.y_present @ stage.patterns[0])[: len(branches)]
         is_watched = self._watched[branches.from_bus] | self._watched[branches.to_bus]
@@ -168,7 +168,7 @@ class Truth:
             if not lost.any() and self._seen(after) >= self._seen(grid) and _is_whole(after, grid):
                 meshed.append(branch)
                 yield branch, after
-            elif 0 < 2 * lost.sum() < grid.is_live.sum() and len(radial) < _TRIED_LINES:
+            elif 0 < 3 * lost.sum() < grid.is_live.sum() and len(radial) < _TRIED_LINES:
                 radial.append((branch, after))
             if len(meshed) == _TRIED_LINES:
                 break
