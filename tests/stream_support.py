@@ -1,5 +1,6 @@
 """Stand-ins for PMUs, clients and brokers, all on loopback or a pseudo-terminal."""
 
+import binascii
 import cmath
 import os
 import re
@@ -63,6 +64,11 @@ def report(pmu, step, stat=0, epoch=EPOCH):
 
 def frame(configuration, step, **changes):
     return encode_data(configuration, [report(pmu.pmu, step, **changes) for pmu in configuration.pmus])
+
+
+def with_type_byte(frame, type_byte):
+    changed = bytes([0xAA, type_byte]) + frame[2:-2]
+    return changed + binascii.crc_hqx(changed, 0xFFFF).to_bytes(2)
 
 
 def recording(configuration, steps):

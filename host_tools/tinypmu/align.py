@@ -20,6 +20,7 @@ DEFAULT_WAIT_S = 0.1  # for live sources
 DEFAULT_TOLERANCE_S = 0.001
 _RECORDED_WAIT_S = 2.0  # nobody is kept waiting, and frames may have been held for their configuration
 _MAX_JUMP_S = 5.0  # further from the timeline than this, a date is implausible
+_SLOW_STEP_S = 1.5
 _MAX_LEAD_S = 0.5  # a PMU further ahead than this must not make the others late
 _SILENCE_S = 1.0  # a PMU unheard for this long, beyond the wait, is not waited for
 _STEADY_REPORTS = 3  # this many in a row make a new date more than a glitch
@@ -27,6 +28,7 @@ _DELAY_MEMORY_S = 20.0  # over this time, a learnt delay fades to the present on
 _MAX_PENDING = 4096
 _MEMORY_REPORTS = 128
 _MEMORY_INSTANTS = 1024
+_LOOK_AHEAD_REPORTS = 100_000
 _YEAR_2001_S = 978_307_200  # clocks that were never set start in 1970 or 2000
 
 
@@ -95,6 +97,11 @@ class Aligner:
         if device := self._devices.get(pmu):
             device.rate_hz = rate_hz
             device.slack_s = 2 / rate_hz if rate_hz else 0.0
+
+    def expect_step(self, pmu: int, step_s: float) -> None:
+        """For a PMU whose rate is not known: this long between two reports is no jump of its clock."""
+        if (device := self._devices.get(pmu)) and not device.rate_hz:
+            device.slack_s = 2 * step_s
 
     def delay_s(self, pmu: int) -> float:
         """How long after the first report of its instant the PMU's last one came."""
@@ -317,7 +324,7 @@ def align(
     now_s = 0.0
     last_s: dict[int, float] = {}
     heard_s: dict[int, float] = {}
-    for report in reports:
+    for report in _with_steps_expected(iter(reports), aligner):
         # Time passes when the same PMU speaks twice; a jump in its dates counts as one short step.
         step_s = min(max(report.time_s - last_s.get(report.pmu, math.inf), 0.0), _MAX_LEAD_S)
         last_s[report.pmu] = report.time_s
@@ -327,3 +334,31 @@ def align(
         if now_s >= aligner.deadline_s:
             yield from aligner.poll(now_s)
     yield from aligner.flush()
+
+
+def _with_steps_expected(reports: Iterator[Report], aligner: Aligner) -> Iterator[Report]:
+    """A file may not state its rate. A long step is the rate, and no jump, if the PMU's next is long too."""
+    ahead: deque[Report] = deque()
+    last_s: dict[int, float] = {}
+    is_slow: dict[int, bool] = {}
+    previous_s = math.nan
+
+    def next_date_s(pmu: int) -> float | None:
+        found = next((each for each in ahead if each.pmu == pmu), None)
+        while not found and len(ahead) < _LOOK_AHEAD_REPORTS and (each := next(reports, None)):
+            ahead.append(each)
+            found = each if each.pmu == pmu else None
+        return found.time_s if found else None
+
+    while report := ahead.popleft() if ahead else next(reports, None):
+        pmu, time_s = report.pmu, report.time_s
+        step_s = time_s - last_s.get(pmu, previous_s)
+        if step_s > _MAX_JUMP_S and pmu in aligner.strays:
+            next_s = next_date_s(pmu)
+            is_slow[pmu] = is_slow.get(pmu, True) if next_s is None else next_s - time_s > _SLOW_STEP_S
+            aligner.expect_step(pmu, step_s * is_slow[pmu])
+        elif 0 < step_s < _SLOW_STEP_S and pmu in last_s and is_slow.get(pmu, True):
+            is_slow[pmu] = False
+            aligner.expect_step(pmu, 0.0)
+        last_s[pmu] = previous_s = time_s
+        yield report

@@ -53,7 +53,7 @@ class Link:
         self.name = address.name
         self.problem: str | None = None
         """Cause and remedy, while no data comes."""
-        self.has_streamed = False
+        self.has_streamed = self._is_stopped = False
         self._deliver, self._hold_s, self._wants_details = deliver, hold_s, wants_details
         self._conversation: Conversation | None = None
         self._open: Callable[..., AbstractAsyncContextManager[transports.Send]]
@@ -67,6 +67,8 @@ class Link:
     @property
     def state(self) -> State:
         conversation = self._conversation
+        if self._is_stopped:
+            return "ended"
         if conversation and conversation.has_data:
             return "silent" if conversation.is_overdue(time.monotonic()) else "streaming"
         return "down" if self.problem else "connecting"
@@ -81,6 +83,9 @@ class Link:
                 await self.run_once(patient=self.address.listens or self.address.kind == "nats")
             except UserError as error:
                 self.problem = str(error)
+            except asyncio.CancelledError:
+                self._is_stopped = self.has_streamed and not self.problem
+                raise
             if self.has_streamed and time.monotonic() - started_s > _LAST_RETRY_S:
                 retry_s = _FIRST_RETRY_S
             await asyncio.sleep(retry_s * random.uniform(0.7, 1.0))

@@ -8,6 +8,7 @@ from statistics import median
 from tinypmu.c37118 import PmuConfiguration
 from tinypmu.c37118.data import DEVIATION_REMARK
 from tinypmu.report import STAT_BY_ARRIVAL, Report
+from tinypmu_edge.status import PREDICTED
 
 BY_ARRIVAL_REMARK = (
     "it has no GPS time and is dated by arrival, so its angles cannot be compared with others'"
@@ -43,6 +44,8 @@ class PmuStatistics:
     duplicate: int = 0
     off_grid: int = 0
     implausible: int = 0
+    predicted: int = 0
+    """Valid reports that rest mostly on a prediction."""
     configuration: PmuConfiguration | None = None
     delay_s: float = 0.0
     """How long after the quickest PMU's its last report arrived."""
@@ -69,7 +72,7 @@ class Tally:
         self.configuration: PmuConfiguration | None = None
         self.rate_hz = 0.0
         self.last: Report | None = None
-        self.received = 0
+        self.received = self._predicted = 0
         self.remarks: tuple[str, ...] = ()
         self._missing = 0
         self._newest_s = math.nan
@@ -92,6 +95,8 @@ class Tally:
             self._newest_s = time_s
         self.last, self._arrived_s = report, arrived_s
         self.received += 1
+        if report.stat & PREDICTED and report.valid:
+            self._predicted += 1
         if report.freq_was_deviation:
             self.remark(DEVIATION_REMARK)
         if report.stat & STAT_BY_ARRIVAL:
@@ -132,6 +137,7 @@ class Tally:
             latency_s=latency_s if abs(latency_s) < _MAX_LATENCY_S else None,
             received=self.received,
             missing=self._missing + (int(age_s * self.rate_hz) if age_s and is_stale else 0),
+            predicted=self._predicted,
             configuration=self.configuration,
             remarks=self.remarks,
         )

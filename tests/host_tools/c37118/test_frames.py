@@ -18,6 +18,7 @@ from stream_support import (
     steps_of,
     stream,
     tshark_frames,
+    with_type_byte,
 )
 from support import real_data
 from tinypmu.c37118 import (
@@ -177,3 +178,39 @@ def test_one_pmu_taken_out_of_a_stream_keeps_its_values(names):
     alone = Decoder().feed(single.configuration_frame + single.data_frame(shared))[1]
     together = reports_in(Decoder().feed(encode_configuration(configuration, 3) + shared))
     assert alone.stream_id == 2 and repr(alone.reports) == repr([together[1]])
+
+
+@pytest.mark.parametrize(
+    ("sent_hz", "stat", "read_hz"),
+    [
+        ([0.25, 0.0, -1.5], 0, [50.25, 50.0, 48.5]),
+        ([49.75, 0.0, 3.0], 0, [49.75, 0.0, 3.0]),
+        ([16.75], 0, [16.75]),
+        ([0.0], 0xC000, [0.0]),
+    ],
+    ids=["deviations", "a bus that dies", "a railway", "invalid"],
+)
+def test_a_float_frequency_sent_as_a_deviation_gets_its_nominal(sent_hz, stat, read_hz):
+    seven = stream(7)
+    frames = [encode_data(seven, [replace(report(7, 0, stat), freq_hz=hz)]) for hz in sent_hz]
+    found = reports_in(Decoder().feed(encode_configuration(seven) + b"".join(frames)))
+    assert [each.freq_hz for each in found] == read_hz
+    assert {each.freq_was_deviation for each in found} == {sent_hz != read_hz}
+
+
+def test_digital_states_are_the_named_bits_in_use():
+    named = DigitalWord(("52A", "SPARE", "", "52A", *[""] * 12), valid_mask=0b1101)
+    configuration = stream(7, digitals=(named, DigitalWord(valid_mask=0x8000)))
+    sent = ReportWithDigitals(EPOCH, 7, {}, 50, 0, 0, {}, (0b0111, 0x8000))
+    (found,) = reports_in(
+        Decoder().feed(encode_configuration(configuration) + encode_data(configuration, [sent]))
+    )
+    assert found.digital_states == {"52A": True, "52A#2": False, "DIGITAL2_15": True}
+    assert report(7, 0).digital_states == {}
+
+
+@pytest.mark.parametrize("type_byte", [0x83, 0xB3, 0x03])
+def test_a_frame_of_version_3_is_named_and_costs_no_other(type_byte):
+    theirs = with_type_byte(frame(stream(7), 0), type_byte)
+    _, unread, data = Receiver().feed(encode_configuration(stream(7)) + theirs + frame(stream(7), 1))
+    assert "version 3" in unread.reason and steps_of(data.reports) == [1]

@@ -13,6 +13,7 @@ import pytest
 import serial
 
 from stream_support import (
+    EPOCH,
     SerialDevice,
     TcpDevice,
     frame,
@@ -21,13 +22,15 @@ from stream_support import (
     steps_of,
     stream,
     until,
+    with_type_byte,
 )
 from support import TINYPMU, assert_one_line_error, tinypmu
-from tinypmu.c37118 import encode_configuration
+from tinypmu.c37118 import AnalogChannel, DigitalWord, encode_configuration, encode_data
 from tinypmu.errors import UserError
 from tinypmu.firmware.hosted import HostedPmu
-from tinypmu.links import read_reports
+from tinypmu.links import conversation, read_reports
 from tinypmu.phasors.phasor_csv import read_phasors
+from tinypmu.report import Report
 from tinypmu_edge.settings import Settings
 
 SEVEN = stream(7)
@@ -173,3 +176,25 @@ def test_the_source_is_not_overwritten(tmp_path):
     (tmp_path / "a.c37").write_bytes(recording(SEVEN, [0]))
     assert_one_line_error(tinypmu("monitor", tmp_path / "a.c37", "-o", tmp_path / "a.c37"), "overwrite")
     assert_one_line_error(tinypmu("monitor", tmp_path / "a.c37", "--id", 9), "no PMU 9", "7")
+
+
+def test_the_csv_says_what_it_leaves_out_and_what_it_corrected(tmp_path):
+    breaker = DigitalWord(("BREAKER", *[""] * 15))
+    configuration = stream(7, names=["VA", "IA"], analogs=(AnalogChannel("MW"),), digitals=(breaker,))
+    sent = Report(EPOCH, 7, {"VA": 230, "IA": 5j}, 0.02, 0, 0, {"MW": 12.5})
+    (tmp_path / "a.c37").write_bytes(encode_configuration(configuration) + encode_data(configuration, [sent]))
+    result = tinypmu("monitor", tmp_path / "a.c37")
+    rows = [line.split(",")[2:6] for line in result.stdout.splitlines()[1:]]
+    assert rows == [["VA", "230", "0.0000", "50.02000"], ["IA", "5", "90.0000", "50.02000"]]
+    assert "leaves out MW, BREAKER; `tinypmu export`" in result.stderr
+    assert result.stderr.count("is a deviation") == 1
+
+
+def test_a_live_device_of_version_3_is_named(monkeypatch):
+    monkeypatch.setattr(conversation, "SILENCE_S", 0.5)
+    with (
+        SerialDevice(SEVEN, kinds=()) as device,
+        pytest.raises(UserError, match="version 3 .*set the device"),
+    ):
+        device.keep_writing(lambda step: with_type_byte(frame(SEVEN, step), 0x83))
+        next(read_reports(device.source))
