@@ -26,6 +26,14 @@ def serve(
         Path | None, Option(metavar="DIR", help="Keep the frames in hourly .c37 files.", readable=False)
     ] = None,
     publish: Annotated[str | None, Option(metavar="nats://HOST", help="Send the frames to a broker.")] = None,
+    influx: Annotated[
+        str | None,
+        Option(metavar="URL", help="Feed InfluxDB: http://HOST?db=NAME, or ?org=NAME&bucket=NAME for 2.x."),
+    ] = None,
+    mqtt: Annotated[
+        str | None,
+        Option(metavar="URL", help="Feed mqtt://HOST. In either URL, rate=N sets the readings a second (1)."),
+    ] = None,
     source: Annotated[
         str | None, Option("--from", metavar="SOURCE", help="One source for every PMU, such as a broker.")
     ] = None,
@@ -39,8 +47,9 @@ def serve(
     from tinypmu.c37118.frames import ID_CODES
     from tinypmu.gateway import Gateway, Options
     from tinypmu.gateway.journal import log
-    from tinypmu.gateway.process import run_until_stopped, sources_of
+    from tinypmu.gateway.process import check_all_were_played, check_files, run_until_stopped, sources_of
     from tinypmu.links.address import DEFAULT_PORTS, parse_listener
+    from tinypmu.phasors.events import Thresholds
     from tinypmu.site import load_site
     from tinypmu.views.pmus import live_view, plain_line
 
@@ -50,11 +59,13 @@ def serve(
         raise UserError(f"--wait is {wait:g}; give it in seconds, from 0 to 10")
     if not seconds > 0:
         raise UserError(f"--seconds is {seconds:g}; give a time above zero")
+    host, port = parse_listener(listen, DEFAULT_PORTS["tcp"])
+    full_scale, described = _full_scale(integer), load_site(site)
     options = Options(
-        *parse_listener(listen, DEFAULT_PORTS["tcp"]), id_code, wait, _full_scale(integer), record, publish
+        host, port, id_code, wait, full_scale, record, publish, influx, mqtt, Thresholds.of(described)
     )
-    described = load_site(site)
     sources = sources_of(described, source)
+    check_files(sources)
     with open_page(web, web_listen) as page, log() as note:
         gateway = Gateway(sources, options, note)
         if page:
@@ -65,6 +76,7 @@ def serve(
             run_until_stopped(gateway, seconds, show)
     if not show:
         print(*map(plain_line, gateway.statistics().values()), sep="\n")
+    check_all_were_played(gateway.statistics().values())
 
 
 def _full_scale(integer: str | None) -> tuple[float, float] | None:

@@ -5,12 +5,16 @@ import gc
 import math
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from pathlib import Path
 
-from tinypmu.errors import UserError
+from tinypmu.c37118 import ConfigurationFrame
+from tinypmu.errors import UserError, listing
 from tinypmu.gateway.service import Gateway
 from tinypmu.links import PmuStatistics
+from tinypmu.links.address import parse_address
+from tinypmu.links.files import read_files
 from tinypmu.site import Site
 
 _REDRAW_S = 0.5
@@ -26,6 +30,30 @@ def sources_of(site: Site, source: str | None) -> dict[int, str]:
                 f'{site.path}: PMU {pmu.id} has no source; add source = "/dev/ttyACM0", or give --from'
             )
     return {pmu.id: str(source or pmu.source) for pmu in site.pmus}
+
+
+def check_files(sources: Mapping[int, str]) -> None:
+    """A file that has none of its PMUs is refused before it is played, which could take hours."""
+    for source in dict.fromkeys(sources.values()):
+        address = parse_address(source)
+        if address.kind != "file" or Path(address.path).is_fifo():
+            continue
+        wanted, carried = [pmu for pmu in sources if sources[pmu] == source], set[int]()
+        for event in read_files(Path(address.path)):
+            if type(event) is ConfigurationFrame:
+                carried.update(block.pmu for block in event.configuration.pmus)
+                if carried.intersection(wanted):
+                    break
+        else:
+            raise UserError(
+                f"{source} carries PMU {listing(sorted(carried))}, not {listing(wanted)}; correct the id"
+            )
+
+
+def check_all_were_played(pmus: Iterable[PmuStatistics]) -> None:
+    if absent := [pmu for pmu in pmus if pmu.state == "ended" and not pmu.received]:
+        ids = listing(pmu.pmu for pmu in absent)
+        raise UserError(f"{absent[0].source} has no reports of PMU {ids}; correct the id, or take it out")
 
 
 def run_until_stopped(gateway: Gateway, seconds: float, show: Show | None) -> None:
