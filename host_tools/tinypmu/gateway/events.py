@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -14,6 +14,7 @@ from tinypmu.report import Report, utc
 
 YEAR_2001_S = 978_307_200  # clocks that were never set start in 1970 or 2000
 _LASTING_S = 3.0
+_KEPT = 50
 _LINES_A_MINUTE = 5  # of one PMU and kind
 _IN_JOURNAL = ("gap", "unsynchronised")
 
@@ -25,6 +26,8 @@ class EventWatch:
         self.on_event: list[Callable[[PmuEvent, bool], None]] = []
         """Hears each event when it has ended; and before that, with True, once it has lasted a while."""
         self.in_progress: list[PmuEvent] = []
+        self.ended: deque[PmuEvent] = deque(maxlen=_KEPT)
+        """The latest. Another thread may read `in_progress`, and a copy of this."""
         self._detector, self._note = Detector(thresholds or Thresholds()), note
         self._unset_by_s: dict[int, float] = {}
         self._lasting: set[tuple[int, str]] = set()
@@ -68,6 +71,8 @@ class EventWatch:
         return replace(event, start_s=start_s, end_s=max(start_s, end_s)) if shift_s else event
 
     def _tell(self, event: PmuEvent, is_ongoing: bool) -> None:
+        if not is_ongoing:
+            self.ended.append(event)
         if event.kind not in _IN_JOURNAL:
             self._lines[event.pmu, event.kind] += 1
             if self._lines[event.pmu, event.kind] <= _LINES_A_MINUTE:

@@ -77,6 +77,8 @@ class Journal:
                 self._quiet_until_s.pop((pmu.pmu, "missing"), None)
             if pmu.last and entry.told.last and pmu.last.synchronised != entry.told.last.synchronised:
                 self._note(f"{name}: clock {'locked' if pmu.last.synchronised else 'unlocked'}")
+            for remark in pmu.remarks[len(entry.told.remarks) :]:
+                self._note(f"{name}: {remark}")
             entry.told = pmu
             self._tell_counts(pmu, now_s)
 

@@ -89,6 +89,10 @@ class Gateway:
             sinks.append(MqttSink(self._options.mqtt, self.configuration, self._note))
         return sinks
 
+    @property
+    def plays_files(self) -> bool:
+        return all(address.kind == "file" for address in self._collector.addresses)
+
     def on_snapshot(self, listener: Callable[[Snapshot], None]) -> None:
         """The listener is called on the event loop, after the clients have been served."""
         self._collector.on_snapshot.append(listener)

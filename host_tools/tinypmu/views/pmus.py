@@ -15,6 +15,11 @@ if TYPE_CHECKING:
     from rich.console import RenderableType
     from rich.table import Table
 
+MAX_LATENCY_S = 3.0
+"""Beyond this, either way, a report is not of the present."""
+
+_MAX_IN_LINE = 8  # analogs, and digitals
+_STATE_COLOURS = {"streaming": "green", "ended": "green", "predicted": "yellow"}
 _UNLOCKED_FOR = ("", " over 10 s", " over 100 s", " over 1000 s")
 
 
@@ -29,9 +34,15 @@ def clock_state(report: Report) -> str:
     return "unlocked" + _UNLOCKED_FOR[report.stat >> status.UNLOCKED_SHIFT & 3]
 
 
+def phasor_units(pmu: PmuStatistics) -> dict[str, str]:
+    """V or A by name, if the source says."""
+    phasors = pmu.configuration.phasors if pmu.configuration else ()
+    return {phasor.name: "A" if phasor.is_current else "V" for phasor in phasors}
+
+
 def _state(pmu: PmuStatistics) -> str:
-    if pmu.state == "streaming" and pmu.last and not pmu.last.valid:
-        return "invalid"
+    if pmu.state == "streaming" and pmu.last and (pmu.last.predicted or not pmu.last.valid):
+        return "predicted" if pmu.last.valid else "invalid"
     is_stale = pmu.state in ("silent", "down") and pmu.age_s is not None
     return f"{pmu.state} {pmu.age_s:.0f} s" if is_stale else pmu.state
 
@@ -59,9 +70,16 @@ def plain_line(pmu: PmuStatistics) -> str:
     facts = [_state(pmu), f"{pmu.received} reports", f"{_percent(pmu.completeness)} complete", *_losses(pmu)]
     facts += [] if pmu.latency_s is None else [f"latency {1000 * pmu.latency_s:.0f} ms"]
     facts += [f"last {utc(report.time_s)} UTC"]
+    if pmu.state != "streaming" and (report.predicted or not report.valid):
+        facts[-1] += " (predicted)" if report.valid else " (invalid)"
     for channel, phasor in list(report.phasors.items())[:1]:
         facts.append(f"{channel} {_magnitude(phasor)} at {_angle(phasor)} deg")
     facts += [f"{report.freq_hz:.4f} Hz", "clock " + clock_state(report).replace("±", "within ")]
+    analogs = [f"{key} {value:.5g}" for key, value in report.analogs.items() if key not in status.ANALOGS]
+    digitals = [f"{key} {is_set:d}" for key, is_set in report.digital_states.items()]
+    for kind, channels in (("analogs", analogs), ("digitals", digitals)):
+        more = len(channels) - _MAX_IN_LINE
+        facts += channels[:_MAX_IN_LINE] + [f"{more} more {kind}"] * (more > 0)
     return f"{name}: {', '.join(facts)}"
 
 
@@ -95,14 +113,15 @@ def pmu_table(pmus: Iterable[PmuStatistics], max_rows: int = 1000) -> "Renderabl
     table, remarks = _table(columns, left=("station", "state", "clock")), []
     for pmu in listed[:max_rows]:
         report, state = pmu.last, _state(pmu)
+        is_late = abs(pmu.latency_s or 0) > MAX_LATENCY_S
         table.add_row(
             str(pmu.pmu),
             Text(pmu.station[:16]),
-            Text(state, "green" if state in ("streaming", "ended") else "red"),
+            Text(state, _STATE_COLOURS.get(state, "red")),
             f"{report.freq_hz:.4f}" if report else "",
             Text(clock_state(report), "" if report.synchronised else "yellow") if report else "",
             _percent(pmu.completeness) if report else "",
-            "" if pmu.latency_s is None else f"{1000 * pmu.latency_s:.0f} ms",
+            "" if pmu.latency_s is None else Text(f"{1000 * pmu.latency_s:.0f} ms", "red" if is_late else ""),
         )
         if troubles := _losses(pmu) + ([pmu.problem] if pmu.problem else []):
             remarks.append(Text(f"PMU {pmu.pmu}: {', '.join(troubles)}", "yellow"))
@@ -112,7 +131,7 @@ def pmu_table(pmus: Iterable[PmuStatistics], max_rows: int = 1000) -> "Renderabl
 
 
 def phasor_table(pmu: PmuStatistics) -> "RenderableType":
-    """The last report in full, dimmed when it is stale or invalid."""
+    """The last report in full, dimmed when it is stale, invalid or predicted."""
     from rich.columns import Columns
     from rich.console import Group
     from rich.styled import Styled
@@ -121,17 +140,23 @@ def phasor_table(pmu: PmuStatistics) -> "RenderableType":
     report = pmu.last
     if report is None:
         return Text()
-    phasors = _table(("phasor", "RMS", "degrees"), left=("phasor",))
+    phasors, units = _table(("phasor", "RMS", "", "degrees"), left=("phasor", "")), phasor_units(pmu)
     for name, phasor in report.phasors.items():
-        phasors.add_row(Text(name), _magnitude(phasor), _angle(phasor))
+        phasors.add_row(Text(name), _magnitude(phasor), units.get(name, ""), _angle(phasor))
     others = _table(("quantity", "value"), left=("quantity",))
     others.add_row("frequency, Hz", f"{report.freq_hz:.4f}")
     others.add_row("ROCOF, Hz/s", f"{report.rocof_hz_s:.3f}")
     for name, value in report.analogs.items():
         others.add_row(Text(name), f"{value:.5g}")
-    heading = Text(f"\nPMU {pmu.pmu} at {utc(report.time_s)} UTC, STAT 0x{report.stat:04X}")
-    is_good = report.valid and pmu.state in ("streaming", "ended")
-    return Styled(Group(heading, Columns([phasors, others], padding=(0, 4))), "none" if is_good else "dim")
+    tables, states = [phasors, others], list(report.digital_states.items())
+    for start in range(0, len(states), _MAX_IN_LINE):
+        tables.append(_table(("digital", ""), left=("digital",)))
+        for name, is_set in states[start : start + _MAX_IN_LINE]:
+            tables[-1].add_row(Text(name), Text(f"{is_set:d}", "bold" if is_set else ""))
+    doubt = ": invalid" if not report.valid else ": predicted, not measured" if report.predicted else ""
+    heading = Text(f"\nPMU {pmu.pmu} at {utc(report.time_s)} UTC, STAT 0x{report.stat:04X}{doubt}")
+    is_good = not doubt and pmu.state in ("streaming", "ended")
+    return Styled(Group(heading, Columns(tables, padding=(0, 4))), "none" if is_good else "dim")
 
 
 @contextmanager

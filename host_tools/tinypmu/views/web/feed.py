@@ -1,6 +1,5 @@
-"""Snapshots and estimates in, the page's JSON out. All but `pending` belongs to the page's thread."""
+"""Snapshots and estimates in, the page's JSON out. All but the two queues belongs to the page's thread."""
 
-import cmath
 import json
 import math
 import secrets
@@ -13,10 +12,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tinypmu.gateway.events import EventWatch
 from tinypmu.links.statistics import PmuStatistics
-from tinypmu.report import Report, Snapshot, utc
-from tinypmu.views.web.health import Health, is_measuring
-from tinypmu.views.web.numbers import degrees, rounded
+from tinypmu.phasors.events import Thresholds
+from tinypmu.report import Report, Snapshot
+from tinypmu.views.pmus import MAX_LATENCY_S
+from tinypmu.views.web.channels import Channels
+from tinypmu.views.web.events import EventList, date
+from tinypmu.views.web.health import Health, is_measuring, latency_s
+from tinypmu.views.web.magnitudes import Magnitudes
+from tinypmu.views.web.numbers import degrees, rounded, significant
 
 if TYPE_CHECKING:
     from tinypmu.estimators import Estimate
@@ -25,12 +30,14 @@ if TYPE_CHECKING:
 _SAMPLES_PER_S = 10
 _TREND_S = 60
 _MAX_PENDING = 64
-_MAX_PHASORS = 12
+_MAX_HEARD = 512
+_REVIEW_S = 0.5
 _REBUILD_S = 0.2
 _STALE_S = 2.0
 _BEHIND_S = 3.0
 _REFERENCE_HELD_S = 2.0
 _PLAUSIBLE_HZ = 40, 70
+_NO_PHASOR = complex(math.nan)
 
 
 def slot(snapshot: Snapshot) -> int:
@@ -61,17 +68,25 @@ class Feed:
         model: "MeasurementModel | None",
         units: Callable[[int], Mapping[str, str]],
         is_recording: bool,
+        events: EventWatch | None,
     ) -> None:
         self.pending: deque[tuple[Snapshot, Estimate | None]] = deque(maxlen=_MAX_PENDING)
-        self._statistics, self._stream_units, self._pmus = statistics, units, list(statistics())
+        self.heard: deque[Snapshot] = deque(maxlen=_MAX_HEARD)
+        """Every snapshot, where `pending` may have only some."""
+        self.finds_events = events is None
+        self._watch = events or EventWatch(model and Thresholds.of(model.site), lambda _: None)
+        self._events, self._reviewed_s = EventList(self._watch), -math.inf
+        self._statistics, self._pmus, self._is_recording = statistics, list(statistics()), is_recording
         self._run = secrets.token_hex(4)  # tells a browser that has waited that this is another feed
-        self._health = Health()
+        self._health = Health(is_recording)
         self._grid = None
         if model:
             from tinypmu.views.web.grid import GridView  # a gateway without a grid has no need of scipy
 
             self._grid = GridView(model)
-        self._reference = _Reference(len(self._grid.references) if self._grid else 2 * len(self._pmus))
+        self._channels = Channels(self._grid, units)
+        self._magnitudes = Magnitudes(self._channels.followed)
+        self._reference = _Reference(len(self._grid.references) if self._grid else 3 * len(self._pmus))
         self._reference_name, self._reference_phasor = "", complex(math.nan)
         self._snapshot: Snapshot | None = None
         self._estimate: Estimate | None = None
@@ -92,15 +107,43 @@ class Feed:
 
     def digest(self) -> None:
         taken = [self.pending.popleft() for _ in range(len(self.pending))]
-        for _, estimate in taken:
-            if estimate:
+        self._review(pmu for snapshot, _ in taken for pmu in snapshot.reports)
+        for snapshot, estimate in taken:
+            if estimate and self._grid:
                 self._health.note_flags(estimate.pmu_flags)
+                self._events.note_findings(self._grid.findings(estimate), snapshot.time_s)
         for its_slot, pairs in groupby(taken, lambda pair: slot(pair[0])):
             if self._snapshot is None or its_slot != slot(self._snapshot):
                 self._sample(*max(pairs, key=lambda pair: len(pair[0].reports)))
 
+    def _review(self, reporting: Iterable[int]) -> None:
+        now_s = time.monotonic()
+        if now_s - self._reviewed_s >= _REVIEW_S or not all(map(self._channels.knows, reporting)):
+            self._reviewed_s = now_s
+            for pmu in self._statistics().values():
+                self._channels.learn(pmu)
+                if self.finds_events and pmu.configuration:
+                    self._watch.describe(pmu.configuration)
+            if self.finds_events:
+                self._watch.review(now_s)
+
+    def _catch_up(self, shown: Snapshot) -> None:
+        """Go through what was heard up to this snapshot; an estimator may have held it back a little."""
+        if not any(each is shown for each in self.heard.copy()):
+            return
+        snapshot = None
+        while snapshot is not shown and self.heard:
+            snapshot = self.heard.popleft()
+            for report in snapshot.reports.values():
+                if self.finds_events:
+                    self._watch.add(report)
+                if report.valid and report.predicted:
+                    self._health.note_flags({report.pmu: "predicted"})
+                elif report.valid:
+                    self._magnitudes.add(report)
+
     def state_json(self, after: int, pmu: int) -> str:
-        """The present, the trend's samples beyond number `after`, and one PMU's phasors."""
+        """The present, the trend's samples beyond number `after`, and one PMU's channels."""
         if time.monotonic() - self._built_s >= _REBUILD_S:
             self._now_json, self._built_s = _json(self._now()), time.monotonic()
         first = self._samples - len(self._trend)
@@ -110,13 +153,11 @@ class Feed:
             f'"trend":[{trend}],"phasors":{_json(self._phasors(pmu))}}}'
         )
 
-    def _units(self, pmu: int) -> Mapping[str, str]:
-        return (self._grid and self._grid.units.get(pmu)) or self._stream_units(pmu)
-
     def _sample(self, snapshot: Snapshot, estimate: "Estimate | None") -> None:
         self._snapshot, self._estimate, self._arrived_s = snapshot, estimate, time.monotonic()
+        self._catch_up(snapshot)
         reports = [
-            each if (each := snapshot.reports.get(pmu)) and is_measuring(each) else None for pmu in self._pmus
+            each if (each := snapshot.reports.get(pmu)) and _is_fresh(each) else None for pmu in self._pmus
         ]
         if self._grid and estimate:
             usable = np.isfinite(estimate.voltage_pu[self._grid.references])
@@ -125,47 +166,40 @@ class Feed:
             self._reference_phasor = complex(estimate.voltage_pu[bus])
             voltages = [self._grid.voltage_at(pmu, estimate) for pmu in self._pmus]
         else:
-            voltages = [self._measured_voltage(report) for report in reports]
-            usable = np.isfinite(voltages)
-            locked = usable & [bool(report and report.synchronised) for report in reports]
-            chosen = self._reference.choose(np.append(locked, usable), snapshot.time_s) % len(reports)
-            self._reference_name, self._reference_phasor = f"PMU {self._pmus[chosen]}", voltages[chosen]
-        clocks_us = estimate.clock_error_us if estimate else {}
+            voltages = self._measured_voltages(reports, snapshot.time_s)
+        clocks_us, extremes = estimate.clock_error_us if estimate else {}, self._magnitudes.take()
         sample = {
             "time_s": round(snapshot.time_s, 3),
             "reference": self._reference_name,
             "median_hz": rounded(_median_report(snapshot.reports.values())[0], 4),
             "hz": [report and rounded(report.freq_hz, 4) for report in reports],
+            "rms": [
+                [significant(each / self._channels.base(pmu)) for each in extremes[pmu]]
+                if pmu in extremes
+                else None
+                for pmu in self._pmus
+            ],
             "deg": [degrees(voltage, self._reference_phasor) for voltage in voltages],
             "us": [rounded(clocks_us.get(pmu), 2) for pmu in self._pmus] if clocks_us else [],
         }
         self._trend.append(_json(sample))
         self._samples += 1
 
-    def _measured_voltage(self, report: Report | None) -> complex:
-        for name, unit in self._units(report.pmu).items() if report else ():
-            if report and unit != "A":
-                return report.phasors.get(name) or complex(math.nan)
-        return complex(math.nan)
+    def _measured_voltages(self, reports: list[Report | None], time_s: float) -> list[complex]:
+        """Choose the reference too: a locked voltage, else any voltage, else a current."""
+        leads = [self._channels.lead(each) if each else _NO_PHASOR for each in reports]
+        usable = np.isfinite(leads) & [bool(each and not each.sorted_by_arrival) for each in reports]
+        is_voltage = usable & [self._channels.trend_unit(pmu) != "A" for pmu in self._pmus]
+        locked = is_voltage & [bool(each and each.synchronised) for each in reports]
+        chosen = self._reference.choose(np.concatenate([locked, is_voltage, usable]), time_s) % len(reports)
+        self._reference_name, self._reference_phasor = f"PMU {self._pmus[chosen]}", leads[chosen]
+        return np.where(is_voltage if is_voltage[chosen] else usable, leads, _NO_PHASOR).tolist()
 
     def _phasors(self, pmu: int) -> dict[str, Any] | None:
         if pmu not in self._pmus:
             return None
-        report = self._snapshot and self._snapshot.reports.get(pmu)
-        far_buses = self._grid.currents.get(pmu, {}) if self._grid else {}
-        channels = [
-            {
-                "name": name,
-                "unit": unit,
-                "is_current": unit == "A" or name in far_buses,
-                "to": far_buses.get(name),
-                "rms": rounded(math.hypot(phasor.real, phasor.imag), 6),
-                "deg": degrees(phasor, self._reference_phasor),
-            }
-            for name, unit in self._units(pmu).items()
-            if report and report.valid and cmath.isfinite(phasor := report.phasors.get(name, math.nan))
-        ]
-        return {"pmu": pmu, "channels": channels[:_MAX_PHASORS], "more": len(channels[_MAX_PHASORS:])}
+        report = self._snapshot.reports.get(pmu) if self._snapshot else None
+        return self._channels.describe(pmu, report, self._reference_name, self._reference_phasor)
 
     def _now(self) -> dict[str, Any]:
         pmus, snapshot, estimate = list(self._statistics().values()), self._snapshot, self._estimate
@@ -175,18 +209,31 @@ class Feed:
             "status": "waiting",
             "age_s": round(age_s, 1),
             "pmus": self._health.rows(pmus, estimate.clock_error_us if estimate else {}, corrected),
+            "rms_units": [self._channels.trend_unit(pmu) for pmu in self._pmus],
+            "events": self._events.rows(),
         }
         if snapshot is None:
             return now
         period_s = 1 / (max(pmu.rate_hz for pmu in pmus) or 1)
-        heard_s = [pmu.last.time_s for pmu in pmus if pmu.last and pmu.pmu in snapshot.reports]
+        timed = {pmu for pmu, report in snapshot.reports.items() if not report.sorted_by_arrival}
+        heard_s = [pmu.last.time_s for pmu in pmus if pmu.last and pmu.pmu in timed]
         behind_s = min(heard_s, default=0) - snapshot.time_s
-        status = "behind" if behind_s > _BEHIND_S + period_s else "live"
+        latencies_s = [each for pmu in pmus if pmu.pmu in timed and (each := latency_s(pmu)) is not None]
+        late_s = 0 if self._is_recording else min(latencies_s, key=abs, default=0)
+        status = (
+            "behind"
+            if behind_s > _BEHIND_S + period_s
+            else "delayed"
+            if abs(late_s) > MAX_LATENCY_S
+            else "live"
+        )
         freq_hz, rocof_hz_s = _median_report(snapshot.reports.values())
         return now | {
             "status": "stale" if age_s > _STALE_S + 2 * period_s else status,
             "behind_s": round(behind_s),
-            "utc": utc(min(max(snapshot.time_s, 0), 2**32)),
+            "late_s": round(late_s),
+            "utc": date(snapshot.time_s),
+            "is_synchronised": any(report.synchronised for report in snapshot.reports.values()),
             "reference": self._reference_name,
             "freq_hz": rounded(freq_hz, 4),
             "rocof_hz_s": rounded(rocof_hz_s, 3),
@@ -194,10 +241,14 @@ class Feed:
         }
 
 
+def _is_fresh(report: Report) -> bool:
+    return is_measuring(report) and not report.predicted
+
+
 def _median_report(reports: Iterable[Report]) -> tuple[float | None, float | None]:
     """Frequency and ROCOF."""
     low_hz, high_hz = _PLAUSIBLE_HZ
-    sound = [report for report in reports if is_measuring(report) and low_hz < report.freq_hz < high_hz]
+    sound = [report for report in reports if _is_fresh(report) and low_hz < report.freq_hz < high_hz]
     if not sound:
         return None, None
     return median_low(each.freq_hz for each in sound), median_low(each.rocof_hz_s for each in sound)

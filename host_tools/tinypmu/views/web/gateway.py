@@ -37,18 +37,20 @@ def _estimator(site: Site) -> "Estimator":
 def show_gateway(page: LivePage, gateway: "Gateway", site: Site, note: Callable[[str], None]) -> None:
     """Whatever keeps the estimator from working leaves the PMUs on the page, and the gateway running."""
 
-    def units(pmu: int) -> dict[str, str]:
-        configuration = gateway.configuration(pmu)
-        phasors = configuration.phasors if configuration else ()
-        return {phasor.name: "A" if phasor.is_current else "V" for phasor in phasors}
-
-    start = partial(page.start, site.path.name, gateway.statistics, units=units)
+    start = partial(
+        page.start,
+        site.path.name,
+        gateway.statistics,
+        is_recording=gateway.plays_files,
+        events=gateway.events,
+    )
     queue: Background[Snapshot] = Background(_QUEUED_SNAPSHOTS, lossless=False)
     deliver: Callable[[Snapshot], None] = page.add
     last_slot = None
 
     def hear(snapshot: Snapshot) -> None:
         nonlocal last_slot
+        page.hear(snapshot)
         if slot(snapshot) != last_slot:
             last_slot = slot(snapshot)
             deliver(snapshot)

@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,19 @@ _MAX_PLACES = 500
 _AREAS = 250
 _LEAST_ERROR_US = 1.0
 _KNOWN_ANGLE_RAD = 0.01 / 3  # three deviations within 1 % of total vector error
+_MEANINGS = {
+    "open": "found open, though the grid file has it closed",
+    "closed": "found closed, though the grid file has it open",
+    "tap": "its tap differs from the grid file",
+    "shift": "its phase shift differs from the grid file",
+    "impedance": "its impedance differs from the grid file",
+    "unchecked": "rests on a channel or branch that nothing checks",
+    "dead": "has no voltage",
+}
+
+
+def _explained(word: str, estimate: Estimate) -> str:
+    return estimate.notes.get(word) or _MEANINGS.get(word.partition(":")[0], "")
 
 
 class GridView:
@@ -34,8 +47,12 @@ class GridView:
             pmu.id: {each.name: volts if each.kind == "voltage" else amperes for each in pmu.channels}
             for pmu in model.site.pmus
         }
+        self.volts_per_unit = {
+            model.pmu_ids[model.row_pmu[row]]: float(model.row_base[row])
+            for row in np.flatnonzero(model.is_voltage)
+        }
 
-        owners = [bus.rpartition(".")[0] if grid.has_phases else bus for bus in grid.buses]
+        self._owners = owners = [bus.rpartition(".")[0] if grid.has_phases else bus for bus in grid.buses]
         self._names = list(dict.fromkeys(owners))
         numbers = {name: place for place, name in enumerate(self._names)}
         self._place = np.array([numbers[owner] for owner in owners])
@@ -85,10 +102,28 @@ class GridView:
             and estimate.va_sigma_rad[self._model.pmu_buses[pmu][0]] < _KNOWN_ANGLE_RAD
         }
 
+    def findings(self, estimate: Estimate) -> dict[tuple[str, str], str]:
+        """By branch and flag word, what that means."""
+        found = {}
+        for ends, words in estimate.branch_flags.items():
+            near, far = (self._owners[bus] for bus in ends)
+            for word in words.split():
+                note = estimate.notes.get(f"{word}:{near}-{far}") or estimate.notes.get(
+                    f"{word}:{far}-{near}"
+                )
+                found[f"Branch {near}–{far}", word] = note or _explained(word, estimate)
+        return found
+
+    def _changed_branches(self, estimate: Estimate) -> list[dict[str, Any]]:
+        words: dict[tuple[int, ...], Counter[str]] = defaultdict(Counter)
+        for ends, flag in estimate.branch_flags.items():
+            words[tuple(sorted(self._place[list(ends)].tolist()))].update(flag.split())
+        return [{"ends": ends, "words": counts} for ends, counts in words.items() if ends[0] != ends[1]]
+
     def state(self, estimate: Estimate, reference: complex) -> dict[str, Any]:
         magnitude_pu = abs(estimate.voltage_pu)
         known = np.isfinite(magnitude_pu)
-        shown = self._members
+        shown, unchecked = self._members, set(estimate.unchecked)
         if self._has_areas:
             off_pu = np.where(known, abs(magnitude_pu - 1), -1)
             shown = [members[[off_pu[members].argmax()]] for members in shown]
@@ -100,12 +135,19 @@ class GridView:
                 "deg": degrees(complex(estimate.voltage_pu[bus]), reference),
                 "sigma_pu": rounded(estimate.vm_sigma_pu[bus], 5),
                 "sigma_deg": rounded(math.degrees(estimate.va_sigma_rad[bus]), 4),
-                "flag": estimate.bus_flags.get(bus, "") if known[bus] else "unobservable",
+                "flags": estimate.bus_flags.get(bus, "").split(),
+                "is_unchecked": bus in unchecked,
             }
 
         return {
             "places": [[describe(bus) for bus in members.tolist()] for members in shown],
+            "changed": self._changed_branches(estimate),
+            "meanings": {
+                word: _explained(word, estimate)
+                for word in set(" ".join(estimate.bus_flags.values()).split())
+            },
             "known": int(known.sum()),
+            "unchecked": len(unchecked),
             "count": len(known),
             "lowest": describe(int(np.where(known, magnitude_pu, np.inf).argmin())),
             "highest": describe(int(np.where(known, magnitude_pu, -np.inf).argmax())),

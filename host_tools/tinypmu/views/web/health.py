@@ -8,7 +8,7 @@ from typing import Any
 
 from tinypmu.links.statistics import PmuStatistics
 from tinypmu.report import Report
-from tinypmu.views.pmus import _losses, _percent, _state, clock_state
+from tinypmu.views.pmus import MAX_LATENCY_S, _losses, _percent, _state, clock_state
 from tinypmu.views.web.numbers import rounded
 from tinypmu_edge import status
 
@@ -19,7 +19,19 @@ _MEANINGS = {
     "drifting": "drifting: its clock is further off than it says",
     "suspect": "suspect: its clock or another's is off",
     "inconsistent": "inconsistent: a disagreement is unexplained",
+    "predicted": "predicted: samples are missing, so the values are no measurement",
+    "rotated": "rotated: its phases are in the wrong places",
+    "whole-seconds": "whole-seconds: its timestamps are whole seconds off",
 }
+
+
+def latency_s(pmu: PmuStatistics) -> float | None:
+    """Of a PMU that is streaming. The statistics give none beyond a day, as a clock that was never set has."""
+    if pmu.state != "streaming" or not pmu.last:
+        return None
+    if pmu.latency_s is None and pmu.last.synchronised and pmu.age_s is not None:
+        return time.time() - pmu.age_s - pmu.last.time_s
+    return pmu.latency_s
 
 
 def is_measuring(report: Report) -> bool:
@@ -30,13 +42,16 @@ def is_measuring(report: Report) -> bool:
 def _explained(word: str) -> str:
     if word.startswith("bad:"):
         return f"{word} disagrees with the others, and is left out"
+    if word.startswith("reversed:"):
+        return f"{word}: that current transformer is backwards"
     return _MEANINGS.get(word, word)
 
 
 class Health:
     """Alarms are what is wrong now; remarks are what has been, or does no harm."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_recording: bool) -> None:
+        self._is_recording = is_recording
         self._flagged_s: dict[int, dict[str, float]] = defaultdict(dict)
         self._losses: dict[int, list[str]] = {}
         self._lost_s: dict[int, float] = defaultdict(lambda: -math.inf)
@@ -66,11 +81,18 @@ class Health:
         ]
         if report and not is_measuring(report):
             words.insert(0, "no signal" if report.valid else "invalid")
+        if report and report.valid and report.predicted:
+            words.insert(0, "predicted")
         if report and not report.synchronised:
             words.insert(0, "unsynchronised")
         alarms = [pmu.problem] if pmu.problem else []
         alarms += map(_explained, dict.fromkeys(words))
-        remarks = []
+        late_s = None if self._is_recording else latency_s(pmu)
+        if late_s is not None and abs(late_s) > MAX_LATENCY_S:
+            alarms.append(
+                "delayed: check its link and clock" if late_s > 0 else "dated ahead of this computer"
+            )
+        remarks = list(pmu.remarks)
         if is_corrected and report and "suspect" not in words and {"unsynchronised", "drifting"} & set(words):
             remarks.append("clock error corrected")
 
@@ -90,7 +112,7 @@ class Health:
             "state": _state(pmu),
             "hz": rounded(report.freq_hz, 4) if report and is_measuring(report) else None,
             "complete": _percent(pmu.completeness) if pmu.last else None,
-            "latency_ms": rounded(1000 * pmu.latency_s, 0) if report and pmu.latency_s is not None else None,
+            "latency_ms": None if late_s is None else rounded(1000 * late_s, 0),
             "clock": clock_state(report).replace(" us", " µs") if report else None,
             "clock_us": rounded(clock_us, 2) if report else None,
             "alarms": alarms,

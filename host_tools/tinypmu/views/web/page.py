@@ -13,6 +13,7 @@ from tinypmu.views.web.server import bind, serving
 if TYPE_CHECKING:
     from tinypmu.estimators import Estimate
     from tinypmu.estimators.measurements import MeasurementModel
+    from tinypmu.gateway.events import EventWatch
 
 _TICK_S = 0.1
 _CLOSING_S = 3.0
@@ -37,20 +38,28 @@ class LivePage:
         *,
         units: Callable[[int], Mapping[str, str]] = lambda pmu: {},
         is_recording: bool = False,
+        events: "EventWatch | None" = None,
     ) -> str:
         """Show these PMUs, in place of any before, and return the line that tells the user where.
 
         Without a model, the page shows the PMUs alone. `units` gives V or A by phasor, for a PMU that
-        the model does not describe. Both functions are called from the page's thread.
+        neither the model nor its configuration describes. Both functions are called from the page's thread.
+        A caller that has `events` of its own passes every snapshot to `hear`, and need `add` only some.
         """
-        self._feed = Feed(title, statistics, model, units, is_recording)
+        self._feed = Feed(title, statistics, model, units, is_recording, events)
         if self._thread.ident is None:
             self._thread.start()
         return f"live page at {self.url}"
 
     def add(self, snapshot: Snapshot, estimate: "Estimate | None" = None) -> None:
         """Never blocks. Safe to call from any thread."""
-        self._feed.pending.append((snapshot, estimate))
+        feed = self._feed
+        if feed.finds_events:
+            feed.heard.append(snapshot)
+        feed.pending.append((snapshot, estimate))
+
+    def hear(self, snapshot: Snapshot) -> None:
+        self._feed.heard.append(snapshot)
 
     def watch(self, snapshots: Iterable[Snapshot]) -> Generator[Snapshot, None, None]:
         """Pass snapshots on to an estimator, whose estimates then go to `show`."""

@@ -27,6 +27,7 @@ export function fixed(value, digits, plus = "") {
 
 export function duration(seconds) {
   if (seconds < 120) return `${Math.round(seconds)} s`;
+  if (seconds >= 172800) return `${Math.round(seconds / 86400)} days`;
   return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
 }
 

@@ -28,10 +28,24 @@ function marker(pu, x, y, r) {
 const frame = (x, y, r, mark) =>
   svg("rect", { class: `pmu ${mark}`, x: x - r, y: y - r, width: 2 * r, height: 2 * r, rx: r / 4 });
 
-function detail(bus) {
+const hole = (x, y, r) => svg("circle", { class: "unchecked", cx: x, cy: y, r: 0.45 * r });
+
+/** A line with a break in its middle, as a switch that stands open. */
+function broken(a, b, size) {
+  const length = Math.hypot(b.x - a.x, b.y - a.y);
+  const [half, gap] = [length / 2, Math.min(1.3 * size, length / 5)];
+  return svg("path", {
+    class: "branch open",
+    d: `M0 0H${half - gap}l${1.7 * gap} ${-1.2 * gap}M${half + gap} 0H${length}`,
+    transform: `translate(${a.x} ${a.y}) rotate(${(Math.atan2(b.y - a.y, b.x - a.x) * 180) / Math.PI})`,
+  });
+}
+
+function detail(bus, meanings) {
   if (bus.pu == null) return `Bus ${bus.bus}: unobservable`;
   const magnitude = `${fixed(bus.pu, 4)} ± ${fixed(bus.sigma_pu, 4)} pu`;
-  return `Bus ${bus.bus}: ${magnitude}, ${fixed(bus.deg, 3)} ± ${fixed(bus.sigma_deg, 3)}° ${bus.flag}`;
+  const flags = bus.flags.map((word) => `\n  ${word}${meanings[word] ? `: ${meanings[word]}` : ""}`);
+  return `Bus ${bus.bus}: ${magnitude}, ${fixed(bus.deg, 3)} ± ${fixed(bus.sigma_deg, 3)}°${flags.join("")}`;
 }
 
 export class GridPanel {
@@ -44,14 +58,16 @@ export class GridPanel {
   #shown = null;
 
   constructor(choose) {
-    const item = (shape, text) => html("li", {}, svg("svg", { viewBox: "-9 -9 18 18" }, shape), text);
+    const item = (shape, text) => html("li", {}, svg("svg", { viewBox: "-9 -9 18 18" }, ...[shape].flat()), text);
     byId("legend").append(
       item(marker(0.92, 0, 0, 6), `under ${1 - BAND_PU} pu`),
       item(marker(1, 0, 0, 6), "within"),
       item(marker(1.08, 0, 0, 6), `over ${1 + BAND_PU} pu`),
+      item([marker(1, 0, 0, 6), hole(0, 0, 6)], "unchecked"),
       item(marker(null, 0, 0, 6), "unobservable"),
       item(frame(0, 0, 7, ""), "PMU"),
-      item(frame(0, 0, 7, "alarm"), "PMU with an alarm"),
+      item(frame(0, 0, 7, "alarm"), "alarm"),
+      item(broken({ x: -9, y: 2 }, { x: 9, y: 2 }, 4), "open"),
     );
     byId("zoom-in").onclick = () => this.#zoom(2);
     byId("zoom-out").onclick = () => this.#zoom(0.5);
@@ -110,7 +126,7 @@ export class GridPanel {
     const values =
       kind === "phases"
         ? buses.map((node) => `${phaseOf(node)} ${fixed(node.pu, 3)}`).sort()
-        : [bus.pu == null ? "" : `${fixed(bus.pu, 3)} ∠${fixed(bus.deg, 1)}°`];
+        : [bus.pu == null ? "" : bus.pu === 0 ? "dead" : `${fixed(bus.pu, 3)} ∠${fixed(bus.deg, 1)}°`];
     const brief = bus.pu == null ? "" : fixed(bus.pu, 3);
     return [[title, ...values], [name, brief], [name]].slice(spot.leastLevel);
   }
@@ -182,24 +198,35 @@ export class GridPanel {
     this.#arrangedFor = arrangement;
 
     const busesAt = (index) => now.grid?.places[index] ?? [];
-    const wires = branches.map(([from, to, circuits]) => {
+    const changes = new Map(now.grid?.changed.map(({ ends, words }) => [`${ends}`, words]));
+    const unlisted = now.grid?.changed.filter(({ ends }) => !branches.some(([from, to]) => `${[from, to]}` === `${ends}`));
+    const [markers, labels] = [[], []];
+    const wires = [...branches, ...(unlisted ?? []).map(({ ends }) => [...ends, 1])].map(([from, to, circuits]) => {
       const [a, b] = [this.#spots[from], this.#spots[to]];
+      const words = changes.get(`${[from, to]}`);
+      const isOpen = words?.open >= circuits;
+      if (words) {
+        const text = Object.keys(words).map((word) => (word === "open" && !isOpen ? "partly open" : word));
+        const at = { x: (a.x + b.x) / 2, y: (a.y + b.y) / 2, dy: "1.5em", "text-anchor": "middle" };
+        labels.push(svg("text", { ...at, class: isOpen ? "open" : "alarm" }, text.join(", ")));
+      }
+      if (isOpen) return broken(a, b, a.size);
       const isKnown = worst(busesAt(from)).pu != null && worst(busesAt(to)).pu != null;
       return svg("path", {
-        class: isKnown ? "branch" : "branch unknown",
+        class: words ? "branch changed" : isKnown ? "branch" : "branch unknown",
         d: `M${a.x} ${a.y}L${b.x} ${b.y}`,
         "stroke-width": (a.size / 7) * (0.6 + 0.9 * (kind === "areas" ? 1 : Math.min(circuits, 3))),
       });
     });
-    const [markers, labels] = [[], []];
     for (const spot of this.#spots) {
       const mark = spot.pmus.map((pmu) => marks.get(pmu)).join(" ").trim();
       if (spot.pmus.length) markers.push(frame(spot.x, spot.y, spot.radius, mark));
       markers.push(marker(worst(busesAt(spot.index)).pu, spot.x, spot.y, spot.size));
+      if (busesAt(spot.index).some((bus) => bus.is_unchecked)) markers.push(hole(spot.x, spot.y, spot.size));
       if (spot.label) labels.push(this.#label(spot, busesAt(spot.index), mark, rem));
     }
     const pointed = this.#spots[this.#pointed?.index];
-    const details = pointed ? busesAt(pointed.index).map(detail).sort() : [];
+    const details = pointed ? busesAt(pointed.index).map((bus) => detail(bus, now.grid.meanings)).sort() : [];
     if (pointed) {
       markers.push(svg("circle", { class: "pointed", cx: pointed.x, cy: pointed.y, r: 1.7 * pointed.radius }));
       if (kind === "areas") details.unshift(`Of ${places[pointed.index].size} here, the furthest from 1 pu:`);

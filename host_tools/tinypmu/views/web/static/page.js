@@ -1,6 +1,7 @@
 // Polls the server, says how fresh its answer is, and hands it to the panels.
 
 import { byId, duration, fixed, setText } from "./draw.js";
+import { drawEvents } from "./events.js";
 import { GridPanel } from "./grid.js";
 import { drawPhasors } from "./phasors.js";
 import { drawPmus } from "./pmus.js";
@@ -78,6 +79,10 @@ function freshness() {
       return ["live", site.is_recording ? "▶ Recording" : "● Live", ""];
     case "behind":
       return ["behind", "▲ Behind", `This page is ${duration(now.behind_s)} behind the PMUs' reports.`];
+    case "delayed":
+      return now.late_s > 0
+        ? ["delayed", "▲ Delayed", `The reports are ${duration(now.late_s)} old when they arrive. Check the link and the clocks.`]
+        : ["delayed", "▲ Misdated", `The reports are dated ${duration(-now.late_s)} ahead of this computer. Check the clocks.`];
     case "stale":
       return ["stale", "▲ Stale", `No data from the PMUs for ${duration(now.age_s)}.${shown}`];
     default:
@@ -99,7 +104,7 @@ function drawReadouts(now) {
   const at = (bus) => (bus?.pu == null ? "" : `at bus ${bus.bus}`);
   const texts = {
     title: site.title,
-    time: now.utc ? `${now.utc.slice(0, 21)} UTC` : "",
+    time: now.utc ? `${now.utc.slice(0, 21)} ${now.is_synchronised ? "UTC" : "unsynchronised"}` : "",
     frequency: fixed(now.freq_hz, 3),
     rocof: fixed(now.rocof_hz_s, 2, "+"),
     lowest: fixed(now.grid?.lowest.pu, 3),
@@ -108,6 +113,7 @@ function drawReadouts(now) {
     "highest-bus": at(now.grid?.highest),
     known: fixed(now.grid?.known, 0),
     "known-of": now.grid ? `of ${now.grid.count} ${site.grid.kind === "phases" ? "nodes" : "buses"}` : "",
+    unchecked: now.grid?.unchecked ? `, ${now.grid.unchecked} unchecked` : "",
     good: `${good}`,
     "good-of": `of ${now.pmus.length}`,
   };
@@ -128,8 +134,9 @@ function draw() {
   drawReadouts(now);
   drawPmus(now.pmus, marks, choose);
   grid.show(now, marks);
-  drawTrends(site, trend, marks);
-  drawPhasors(state.phasors, now.reference);
+  drawEvents(now, choose);
+  drawTrends(site, trend, marks, now.rms_units);
+  drawPhasors(state.phasors);
 }
 
 new ResizeObserver(() => requestAnimationFrame(draw)).observe(document.querySelector("main"));

@@ -1,4 +1,4 @@
-// One PMU's phasors as measured. Voltages and currents each have their own scale.
+// One PMU's channels as measured. Voltages and currents each have their own scale.
 
 import { byId, clamp, crosses, fixed, html, overlap, remPx, setText, shortened, svg, textWidths } from "./draw.js";
 
@@ -67,22 +67,31 @@ function drawDiagram(channels) {
   plot.replaceChildren(...parts, ...labels);
 }
 
-export function drawPhasors(phasors, reference) {
+const cell = (text) => html("td", { class: "number" }, text);
+const plain = (value) => (value == null ? "–" : `${value}`.replace(/^-/, "−"));
+
+export function drawPhasors(phasors) {
   if (!phasors) return;
-  const { pmu, channels, more } = phasors;
-  setText(byId("phasor-title"), `Phasors of PMU ${pmu}`);
-  setText(byId("phasor-note"), channels.length ? `as measured, RMS, from ${reference}` : "no valid report");
+  const { pmu, reference, channels, analogs, digitals, more, is_predicted: isPredicted } = phasors;
+  const note = `${isPredicted ? "predicted, not measured" : "as measured"}, RMS, from ${reference}`;
+  setText(byId("phasor-title"), `PMU ${pmu}`);
+  setText(byId("phasor-note"), reference ? note : "no valid report");
+  byId("phasor-panel").classList.toggle("predicted", Boolean(isPredicted));
   byId("channels").replaceChildren(
     ...channels.map((channel) =>
       html(
         "tr",
         {},
         html("td", {}, channel.name, html("small", {}, channel.to ? ` to ${channel.to}` : "")),
-        html("td", { class: "number" }, withUnit(channel)),
-        html("td", { class: "number" }, channel.deg == null ? "–" : `${fixed(channel.deg, 2)}°`),
+        cell(withUnit(channel)),
+        cell(channel.deg == null ? "–" : `${fixed(channel.deg, 2)}°`),
       ),
     ),
-    ...(more ? [html("tr", {}, html("td", { colspan: 3 }, html("small", {}, `and ${more} more`)))] : []),
+    ...(more ? [html("tr", {}, html("td", { colspan: 3 }, html("small", {}, `and ${more} more channels`)))] : []),
+  );
+  byId("analogs").replaceChildren(...analogs.map(([name, value]) => html("tr", {}, html("td", {}, name), cell(plain(value)))));
+  byId("digitals").replaceChildren(
+    ...digitals.map(([name, isSet]) => html("li", { class: isSet ? "set" : "" }, `${name} `, html("b", {}, `${+isSet}`))),
   );
   drawDiagram(channels);
 }

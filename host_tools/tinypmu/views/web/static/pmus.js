@@ -1,8 +1,9 @@
 // The table of PMUs. Its rows are kept, so that focus and clicks survive a refresh.
 
-import { byId, fixed, html, setText } from "./draw.js";
+import { byId, duration, fixed, html, setText } from "./draw.js";
 
 const ROWS_IN_VIEW = 6;
+const LATE_MS = 3000;
 const body = byId("pmus").tBodies[0];
 const rows = new Map();
 
@@ -33,12 +34,15 @@ function fill(row, pmu) {
   setText(state, pmu.state);
   setText(hz, fixed(pmu.hz, 3));
   setText(complete, pmu.complete ?? "–");
-  setText(latency, withUnit(pmu.latency_ms, 0, "ms"));
+  const isLate = Math.abs(pmu.latency_ms) > LATE_MS;
+  const sign = pmu.latency_ms < 0 ? "−" : "";
+  setText(latency, isLate ? sign + duration(Math.abs(pmu.latency_ms) / 1000) : withUnit(pmu.latency_ms, 0, "ms"));
   setText(clock, pmu.clock ?? "–");
   setText(error, withUnit(pmu.clock_us, 1, "µs", "+"));
   setText(alarms.firstChild, pmu.alarms.map((alarm) => `⚠\ufe0e\u00a0${alarm} `).join(""));
   setText(alarms.lastChild, (pmu.alarms.length && pmu.remarks.length ? "· " : "") + pmu.remarks.join(" · "));
   state.classList.toggle("wrong", pmu.state !== "streaming");
+  latency.classList.toggle("wrong", isLate);
   clock.classList.toggle("wrong", pmu.clock != null && !pmu.clock.startsWith("locked"));
 }
 

@@ -32,66 +32,108 @@ function names(ends, right, top, bottom, rem) {
   ]);
 }
 
-function drawTrend(key, samples, site, marks, { spanS, leastSpan, longestJump = Infinity, counts = () => true }) {
+/** A line through one value of each sample. `leastStepS` thins it out. */
+function line(points, x, y, leastStepS, longestJump) {
+  let [path, last, lastS] = ["", null, -Infinity];
+  for (const [timeS, value] of points) {
+    if (leastStepS && Math.floor(timeS / leastStepS) === Math.floor(lastS / leastStepS)) continue;
+    const isJoined = timeS - lastS < LONGEST_STEP_S + leastStepS && Math.abs(value - last) < longestJump;
+    path += `${isJoined ? "L" : "M"}${x(timeS).toFixed(1)} ${y(value).toFixed(1)}`;
+    [last, lastS] = [value, timeS];
+  }
+  return path;
+}
+
+/** A band between the lowest and the highest value. Thinning it out keeps the extremes. */
+function band(points, x, y, leastStepS) {
+  const runs = [];
+  let last = null;
+  for (const [timeS, [low, high]] of points) {
+    if (last && leastStepS && Math.floor(timeS / leastStepS) === Math.floor(last.timeS / leastStepS)) {
+      Object.assign(last, { low: Math.min(last.low, low), high: Math.max(last.high, high) });
+      continue;
+    }
+    if (!last || timeS - last.timeS >= LONGEST_STEP_S + leastStepS) runs.push([]);
+    runs.at(-1).push((last = { timeS, low, high }));
+  }
+  const edge = (run, side) => run.map((point) => `${x(point.timeS).toFixed(1)} ${y(point[side]).toFixed(1)}`).join("L");
+  return runs.map((run) => `M${edge(run, "low")}L${edge(run.reverse(), "high")}z`).join("");
+}
+
+function drawTrend(key, samples, site, marks, options) {
+  const { spanS, leastSpan, hasTimes, longestJump = Infinity, counts = () => true, shows = () => true, per = 1 } = options;
   const plot = byId(`trend-${key}`);
   const { width, height } = plot.getBoundingClientRect();
   const rem = remPx();
   const right = width - (1.2 + 0.5 * `${Math.max(...site.pmus)}`.length) * rem;
-  const [left, top, bottom] = [3.4 * rem, 0.5 * rem, height - 1.3 * rem];
-  const selected = site.pmus.findIndex((pmu) => marks.get(pmu).includes("selected"));
+  const [left, top, bottom] = [3.4 * rem, 0.5 * rem, height - (hasTimes ? 1.3 : 0.3) * rem];
+  const series = site.pmus.map((pmu, index) => ({ pmu, index, mark: marks.get(pmu) })).filter(({ index }) => shows(index));
   let [low, high] = [Infinity, -Infinity];
-  for (const sample of samples) {
-    sample[key].forEach((value, index) => {
-      if (value == null || !(index === selected || counts(value, sample))) return;
-      [low, high] = [Math.min(low, value), Math.max(high, value)];
-    });
+  for (const { index, mark } of series) {
+    const isSelected = mark.includes("selected");
+    for (const sample of samples) {
+      const value = sample[key][index];
+      if (value == null || !(isSelected || counts(value, sample))) continue;
+      [low, high] = [Math.min(low, value[0] ?? value), Math.max(high, value[1] ?? value)];
+    }
   }
   if (low > high || bottom <= top) return plot.replaceChildren();
 
-  const scale = axis(low, high, leastSpan, clamp((bottom - top) / (2 * rem), 3, 6));
+  const scale = axis(low / per, high / per, leastSpan / per, clamp((bottom - top) / (2 * rem), 3, 6));
   const endS = samples.at(-1).time_s;
   const x = (timeS) => right - ((endS - timeS) / spanS) * (right - left);
-  const y = (value) => bottom - ((value - scale.low) / (scale.high - scale.low)) * (bottom - top);
+  const y = (value) => bottom - ((value / per - scale.low) / (scale.high - scale.low)) * (bottom - top);
   const parts = scale.ticks.flatMap((tick) => [
-    svg("path", { class: "rule", d: `M${left} ${y(tick)}H${right}` }),
-    svg("text", { x: left - 0.4 * rem, y: y(tick), dy: "0.35em", "text-anchor": "end" }, fixed(tick, scale.digits)),
+    svg("path", { class: "rule", d: `M${left} ${y(tick * per)}H${right}` }),
+    svg("text", { x: left - 0.4 * rem, y: y(tick * per), dy: "0.35em", "text-anchor": "end" }, fixed(tick, scale.digits)),
   ]);
   for (let agoS = 0; agoS <= spanS; agoS += spanS / 4) {
     const at = { x: x(endS - agoS), y: height - 0.2 * rem, "text-anchor": "middle" };
-    parts.push(svg("path", { class: "rule", d: `M${at.x} ${top}V${bottom}` }), svg("text", at, `${fixed(-agoS, 0)} s`));
+    parts.push(svg("path", { class: "rule", d: `M${at.x} ${top}V${bottom}` }));
+    if (hasTimes) parts.push(svg("text", at, `${fixed(-agoS, 0)} s`));
   }
 
-  const stride = Math.min(Math.ceil(site.pmus.length / FULLY_DRAWN), 20);
+  const stride = Math.min(Math.ceil(series.length / FULLY_DRAWN), 20);
   const rank = (mark) => 2 * mark.includes("selected") + mark.includes("alarm");
-  const series = site.pmus.map((pmu, index) => ({ pmu, index, mark: marks.get(pmu) }));
+  const isInView = (value) => value != null && !(value < scale.low || value > scale.high);
   const [lines, ends] = [[], []];
   for (const { pmu, index, mark } of series.sort((a, b) => rank(b.mark) - rank(a.mark))) {
     const leastStepS = mark && lines.length < FULLY_DRAWN ? 0 : (stride - 1) / 10;
-    let [path, last, lastS] = ["", null, -Infinity];
-    for (const { time_s: timeS, [key]: values } of samples) {
-      const value = values[index];
-      if (value == null || value < scale.low || value > scale.high) continue;
-      if (Math.floor(timeS / leastStepS) === Math.floor(lastS / leastStepS) && leastStepS) continue;
-      const isJoined = timeS - lastS < LONGEST_STEP_S + leastStepS && Math.abs(value - last) < longestJump;
-      path += `${isJoined ? "L" : "M"}${x(timeS).toFixed(1)} ${y(value).toFixed(1)}`;
-      [last, lastS] = [value, timeS];
-    }
-    lines.unshift(svg("path", { class: `series ${mark}`, "data-pmu": pmu, d: path }));
-    if (endS - lastS < LONGEST_STEP_S + leastStepS) ends.push({ pmu, mark, y: y(last) });
+    const points = samples.map((sample) => [sample.time_s, sample[key][index]]).filter(([, value]) => isInView(value));
+    const [lastS, last] = points.at(-1) ?? [];
+    const [name, draw] = Array.isArray(last) ? ["series band", band] : ["series", line];
+    lines.unshift(svg("path", { class: `${name} ${mark}`, "data-pmu": pmu, d: draw(points, x, y, leastStepS, longestJump) }));
+    if (endS - lastS < LONGEST_STEP_S) ends.push({ pmu, mark, y: y(last[0] ?? last) });
   }
   plot.replaceChildren(...parts, ...lines, ...names(ends, right, top, bottom, rem));
 }
 
-export function drawTrends(site, trend, marks) {
+/** A socket and a substation cannot share an axis, so only the PMUs at the selected one's level are drawn. */
+function drawMagnitudes(site, trend, marks, units, spanS) {
+  const levels = site.pmus.map((_, index) => trend.reduce((most, { rms }) => Math.max(most, rms[index]?.[1] ?? 0), 0));
+  const selected = site.pmus.findIndex((pmu) => marks.get(pmu).includes("selected"));
+  const lead = levels[selected] ? selected : levels.indexOf(Math.max(...levels));
+  const [unit, level] = [units[lead], levels[lead]];
+  const shows = (index) => units[index] === unit && (unit !== "V" || Math.abs(Math.log2(levels[index] / level)) < 1);
+  const per = unit !== "pu" && level >= 1000 ? 1000 : 1;
+  const some = levels.some((other, index) => other && !shows(index)) ? `; PMUs like ${site.pmus[lead]}` : "";
+  setText(byId("rms-title"), unit === "A" ? "Current" : "Voltage");
+  setText(byId("rms-note"), `${per > 1 ? "k" : ""}${unit}, lowest to highest phase${some}`);
+  drawTrend("rms", trend, site, marks, { spanS, leastSpan: 0.02 * (level || 1), shows, per });
+}
+
+export function drawTrends(site, trend, marks, units) {
   const reference = trend.at(-1)?.reference;
   const kind = site.grid ? "estimated" : "measured";
+  const hasClocks = document.body.classList.contains("has-clocks");
   setText(byId("angle-note"), reference ? `degrees from ${reference}, ${kind}` : "degrees");
-  byId("clock-figure").hidden = !document.body.classList.contains("has-clocks");
+  byId("clock-figure").hidden = !hasClocks;
   const filledS = trend.length ? trend.at(-1).time_s - trend[0].time_s : 0;
   const spanS = clamp(Math.ceil(filledS / SPAN_STEP_S) * SPAN_STEP_S, SPAN_STEP_S, site.trend_s);
   const counts = (hz, sample) => Math.abs(hz - (sample.median_hz ?? hz)) < SAME_GRID_HZ;
+  drawMagnitudes(site, trend, marks, units, spanS);
   drawTrend("hz", trend, site, marks, { spanS, leastSpan: 0.02, counts });
   const comparable = trend.filter((sample) => sample.reference === reference);
-  drawTrend("deg", comparable, site, marks, { spanS, leastSpan: 0.2, longestJump: 180 });
-  drawTrend("us", trend, site, marks, { spanS, leastSpan: 4 });
+  drawTrend("deg", comparable, site, marks, { spanS, leastSpan: 0.2, longestJump: 180, hasTimes: !hasClocks });
+  drawTrend("us", trend, site, marks, { spanS, leastSpan: 4, hasTimes: true });
 }
