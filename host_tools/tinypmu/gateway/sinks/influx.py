@@ -31,14 +31,15 @@ _EVENT_TAGS = ("channel", "kind")
 _REJECTED = (400, 413, 422)
 _MAX_ANSWER_BYTES = 4096
 _MAX_QUOTED = 200
-# The protocol cannot escape a backslash in a name, and its parsers differ on quotes: both get lookalikes.
-_IN_NAMES = str.maketrans({",": r"\,", "=": r"\=", " ": r"\ ", "\\": "\u29f5", '"': "\u2033"})
+# In a name, the protocol cannot escape a backslash that would itself be read as an escape.
+_AMBIGUOUS, _LOOKALIKE = re.compile(r'\\(?=[, ="\\]|$)'), "\u29f5"
+_IN_NAMES = str.maketrans({",": r"\,", "=": r"\=", " ": r"\ "})
 _IN_STRINGS = str.maketrans({"\\": r"\\", '"': r"\"", "\n": " ", "\r": " "})
 
 
 @lru_cache(maxsize=4096)
 def _name(text: str) -> str:
-    return printable(text.encode(errors="replace")).translate(_IN_NAMES)
+    return _AMBIGUOUS.sub(_LOOKALIKE, printable(text.encode(errors="replace"))).translate(_IN_NAMES)
 
 
 def _fields(values: Values) -> Iterator[tuple[str, Any]]:
