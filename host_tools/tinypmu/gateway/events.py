@@ -28,7 +28,7 @@ class EventWatch:
         self.in_progress: list[PmuEvent] = []
         self.ended: deque[PmuEvent] = deque(maxlen=_KEPT)
         """The latest. Another thread may read `in_progress`, and a copy of this."""
-        self._detector, self._note = Detector(thresholds or Thresholds()), note
+        self._detector, self._note = Detector(thresholds), note
         self._unset_by_s: dict[int, float] = {}
         self._lasting: set[tuple[int, str]] = set()
         self._lines: Counter[tuple[int, str]] = Counter()

@@ -75,8 +75,8 @@ def plain_line(pmu: PmuStatistics) -> str:
     for channel, phasor in list(report.phasors.items())[:1]:
         facts.append(f"{channel} {_magnitude(phasor)} at {_angle(phasor)} deg")
     facts += [f"{report.freq_hz:.4f} Hz", "clock " + clock_state(report).replace("±", "within ")]
-    analogs = [f"{key} {value:.5g}" for key, value in report.analogs.items() if key not in status.ANALOGS]
-    digitals = [f"{key} {is_set:d}" for key, is_set in report.digital_states.items()]
+    analogs = [f"{key} = {value:.5g}" for key, value in report.analogs.items() if key not in status.ANALOGS]
+    digitals = [f"{key} = {is_set:d}" for key, is_set in report.digital_states.items()]
     for kind, channels in (("analogs", analogs), ("digitals", digitals)):
         more = len(channels) - _MAX_IN_LINE
         facts += channels[:_MAX_IN_LINE] + [f"{more} more {kind}"] * (more > 0)

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from tinypmu.c37118 import PmuConfiguration
-from tinypmu.phasors.events import GRID_KINDS
+from tinypmu.phasors.block import is_current_name
+from tinypmu.phasors.events import KINDS
 from tinypmu_edge.status import ANALOGS
 
 Entity = dict[str, Any]
 
-_EVENT_KINDS = [*sorted(GRID_KINDS), "digital", "gap", "unsynchronised"]
 _MISSED_READINGS, _LEAST_EXPIRY_S = 3, 60
 
 
@@ -47,7 +47,7 @@ def _readings(pmu: PmuConfiguration) -> Iterator[tuple[str, str, str, Entity]]:
         template = _measured("phasors", phasor.name, "magnitude")
         entity = (
             _number(template, "A", 2, "current")
-            if phasor.is_current
+            if phasor.is_current or is_current_name(phasor.name)
             else _number(template, "V", 1, "voltage")
         )
         yield "sensor", f"phasor_{phasor.name}", phasor.name, entity
@@ -97,6 +97,6 @@ def discovery(pmu: PmuConfiguration, prefix: str, rate_hz: float) -> dict[str, E
     locked = {"value_template": "{{ value_json.synchronised }}", "payload_on": "True", "payload_off": "False"}
     add("binary_sensor", "synchronised", "Synchronised", health | locked)
     template = "{{ dict(value_json, event_type=value_json.kind) | tojson }}"
-    events = {"state_topic": f"{topics}/events", "value_template": template, "event_types": _EVENT_KINDS}
+    events = {"state_topic": f"{topics}/events", "value_template": template, "event_types": KINDS}
     add("event", "event", "Event", events)
     return entities

@@ -3,9 +3,11 @@
 import cmath
 import math
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from tinypmu.links.statistics import PmuStatistics
+from tinypmu.phasors.block import is_current_name
 from tinypmu.report import Report
 from tinypmu.views.pmus import phasor_units
 from tinypmu.views.web.numbers import degrees, rounded, significant
@@ -16,7 +18,8 @@ if TYPE_CHECKING:
 
 _MAX_PHASORS = 12
 _MAX_OTHERS = 64
-_PHASES = ("VA", "VB", "VC")
+
+_is_current_name = lru_cache(maxsize=4096)(is_current_name)
 
 
 class Channels:
@@ -32,13 +35,14 @@ class Channels:
         return pmu in self._units
 
     def learn(self, pmu: PmuStatistics) -> None:
+        """Names count too: a file has no configuration, and some devices mark every phasor as a voltage."""
         if pmu.last:
-            own = phasor_units(pmu) or self._given_units(pmu.pmu)
-            self._units[pmu.pmu] = self._site_units.get(pmu.pmu) or own
-            units = own or {
-                **self._units[pmu.pmu],
-                **{name: "V" for name in _PHASES if name in pmu.last.phasors},
+            stated = phasor_units(pmu) or self._given_units(pmu.pmu)
+            own = {
+                name: "A" if _is_current_name(name) else stated.get(name, "V") for name in pmu.last.phasors
             }
+            self._units[pmu.pmu] = self._site_units.get(pmu.pmu) or own
+            units = {**own, **self._units[pmu.pmu]}
             self._voltages[pmu.pmu] = [
                 name for name in units if not self._is_current(pmu.pmu, name, units[name])
             ]

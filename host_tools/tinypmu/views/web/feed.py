@@ -74,7 +74,7 @@ class Feed:
         self.heard: deque[Snapshot] = deque(maxlen=_MAX_HEARD)
         """Every snapshot, where `pending` may have only some."""
         self.finds_events = events is None
-        self._watch = events or EventWatch(model and Thresholds.of(model.site), lambda _: None)
+        self._watch = events or EventWatch(Thresholds.of(model.site) if model else None, lambda _: None)
         self._events, self._reviewed_s = EventList(self._watch), -math.inf
         self._statistics, self._pmus, self._is_recording = statistics, list(statistics()), is_recording
         self._run = secrets.token_hex(4)  # tells a browser that has waited that this is another feed

@@ -26,7 +26,7 @@ _MEANINGS = {
 
 
 def latency_s(pmu: PmuStatistics) -> float | None:
-    """Of a PMU that is streaming. The statistics give none beyond a day, as a clock that was never set has."""
+    """While it streams. The statistics give none beyond a day, which only a locked clock can claim."""
     if pmu.state != "streaming" or not pmu.last:
         return None
     if pmu.latency_s is None and pmu.last.synchronised and pmu.age_s is not None:

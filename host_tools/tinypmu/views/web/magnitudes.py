@@ -23,7 +23,7 @@ def _magnitude(phasor: complex) -> float:
 
 
 class Magnitudes:
-    """Of a PMU's `candidates`, those count that are live in normal running: a phase stays, once it has been."""
+    """It follows those of a PMU's `candidates` that are, or have been, live in normal running."""
 
     def __init__(self, candidates: Callable[[Report], Sequence[str]]) -> None:
         self._candidates = candidates

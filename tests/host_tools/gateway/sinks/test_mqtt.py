@@ -19,7 +19,7 @@ from tinypmu.links import PmuStatistics
 from tinypmu.phasors.events import PmuEvent
 
 pytest.importorskip("aiomqtt")
-from tinypmu.gateway.sinks.mqtt import MqttSink  # noqa: E402
+from tinypmu.gateway.sinks.mqtt import MqttSink
 
 ODD = "#/+\"]}}{{7*7}}\\'ü"
 (SEVEN,) = stream(7).pmus

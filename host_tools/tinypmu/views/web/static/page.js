@@ -3,7 +3,7 @@
 import { byId, duration, fixed, setText } from "./draw.js";
 import { drawEvents } from "./events.js";
 import { GridPanel } from "./grid.js";
-import { drawPhasors } from "./phasors.js";
+import { drawPhasors, withUnit } from "./phasors.js";
 import { drawPmus } from "./pmus.js";
 import { drawTrends } from "./trends.js";
 
@@ -99,14 +99,20 @@ function drawStatus() {
   byId("notice").hidden = !notice;
 }
 
-function drawReadouts(now) {
+function drawReadouts(now, phasors) {
   const good = now.pmus.filter((pmu) => pmu.state === "streaming" && !pmu.alarms.length).length;
   const at = (bus) => (bus?.pu == null ? "" : `at bus ${bus.bus}`);
+  const channels = phasors?.is_predicted ? [] : (phasors?.channels ?? []);
+  const lead = channels.find((channel) => !channel.is_current) ?? channels[0];
+  const [leadValue, leadUnit] = lead ? withUnit(lead).split(" ") : ["–", ""];
   const texts = {
     title: site.title,
     time: now.utc ? `${now.utc.slice(0, 21)} ${now.is_synchronised ? "UTC" : "unsynchronised"}` : "",
     frequency: fixed(now.freq_hz, 3),
     rocof: fixed(now.rocof_hz_s, 2, "+"),
+    "lead-name": lead?.is_current ? "Current" : "Voltage",
+    lead: leadValue,
+    "lead-unit": lead ? `${leadUnit} at PMU ${phasors.pmu}` : "",
     lowest: fixed(now.grid?.lowest.pu, 3),
     "lowest-bus": at(now.grid?.lowest),
     highest: fixed(now.grid?.highest.pu, 3),
@@ -131,7 +137,7 @@ function draw() {
   );
   document.body.classList.toggle("has-grid", Boolean(site.grid));
   document.body.classList.toggle("has-clocks", trend.some((sample) => sample.us.length));
-  drawReadouts(now);
+  drawReadouts(now, state.phasors);
   drawPmus(now.pmus, marks, choose);
   grid.show(now, marks);
   drawEvents(now, choose);

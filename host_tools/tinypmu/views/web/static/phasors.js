@@ -6,7 +6,7 @@ const CURRENT_RADIUS = 0.8;
 // From an arrow's tip, along it and across it, the best first.
 const LABEL_OFFSETS_REM = [[0.8, 0], [1.3, 0], [1, -0.7], [1, 0.7], [0, -1.1], [0, 1.1], [2, 0], [0, -2], [0, 2]];
 
-function withUnit({ rms, unit }) {
+export function withUnit({ rms, unit }) {
   if (unit === "pu") return `${fixed(rms, 4)} pu`;
   const [value, prefix] = rms >= 1000 ? [rms / 1000, "k"] : [rms, ""];
   return `${fixed(value, value >= 100 ? 1 : value >= 10 ? 2 : 3)} ${prefix}${unit}`;
@@ -91,7 +91,7 @@ export function drawPhasors(phasors) {
   );
   byId("analogs").replaceChildren(...analogs.map(([name, value]) => html("tr", {}, html("td", {}, name), cell(plain(value)))));
   byId("digitals").replaceChildren(
-    ...digitals.map(([name, isSet]) => html("li", { class: isSet ? "set" : "" }, `${name} `, html("b", {}, `${+isSet}`))),
+    ...digitals.map(([name, isSet]) => html("li", { class: isSet ? "set" : "" }, html("span", {}, name), html("b", {}, `${+isSet}`))),
   );
   drawDiagram(channels);
 }

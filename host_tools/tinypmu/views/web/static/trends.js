@@ -66,7 +66,7 @@ function drawTrend(key, samples, site, marks, options) {
   const { width, height } = plot.getBoundingClientRect();
   const rem = remPx();
   const right = width - (1.2 + 0.5 * `${Math.max(...site.pmus)}`.length) * rem;
-  const [left, top, bottom] = [3.4 * rem, 0.5 * rem, height - (hasTimes ? 1.3 : 0.3) * rem];
+  const [left, top, bottom] = [3.4 * rem, 0.5 * rem, height - (hasTimes ? 1.3 : 0.5) * rem];
   const series = site.pmus.map((pmu, index) => ({ pmu, index, mark: marks.get(pmu) })).filter(({ index }) => shows(index));
   let [low, high] = [Infinity, -Infinity];
   for (const { index, mark } of series) {
@@ -116,9 +116,9 @@ function drawMagnitudes(site, trend, marks, units, spanS) {
   const [unit, level] = [units[lead], levels[lead]];
   const shows = (index) => units[index] === unit && (unit !== "V" || Math.abs(Math.log2(levels[index] / level)) < 1);
   const per = unit !== "pu" && level >= 1000 ? 1000 : 1;
-  const some = levels.some((other, index) => other && !shows(index)) ? `; PMUs like ${site.pmus[lead]}` : "";
+  const some = levels.some((other, index) => other && !shows(index)) ? `, at PMU ${site.pmus[lead]}'s level` : "";
   setText(byId("rms-title"), unit === "A" ? "Current" : "Voltage");
-  setText(byId("rms-note"), `${per > 1 ? "k" : ""}${unit}, lowest to highest phase${some}`);
+  setText(byId("rms-note"), `${per > 1 ? "k" : ""}${unit}, lowest to highest${some}`);
   drawTrend("rms", trend, site, marks, { spanS, leastSpan: 0.02 * (level || 1), shows, per });
 }
 
@@ -127,12 +127,14 @@ export function drawTrends(site, trend, marks, units) {
   const kind = site.grid ? "estimated" : "measured";
   const hasClocks = document.body.classList.contains("has-clocks");
   setText(byId("angle-note"), reference ? `degrees from ${reference}, ${kind}` : "degrees");
+  const hasAngles = Boolean(site.grid) || trend.some(({ deg }) => deg.filter((each) => each != null).length > 1);
+  byId("angle-figure").hidden = !hasAngles;
   byId("clock-figure").hidden = !hasClocks;
   const filledS = trend.length ? trend.at(-1).time_s - trend[0].time_s : 0;
   const spanS = clamp(Math.ceil(filledS / SPAN_STEP_S) * SPAN_STEP_S, SPAN_STEP_S, site.trend_s);
   const counts = (hz, sample) => Math.abs(hz - (sample.median_hz ?? hz)) < SAME_GRID_HZ;
   drawMagnitudes(site, trend, marks, units, spanS);
-  drawTrend("hz", trend, site, marks, { spanS, leastSpan: 0.02, counts });
+  drawTrend("hz", trend, site, marks, { spanS, leastSpan: 0.02, counts, hasTimes: !hasAngles });
   const comparable = trend.filter((sample) => sample.reference === reference);
   drawTrend("deg", comparable, site, marks, { spanS, leastSpan: 0.2, longestJump: 180, hasTimes: !hasClocks });
   drawTrend("us", trend, site, marks, { spanS, leastSpan: 4, hasTimes: true });
