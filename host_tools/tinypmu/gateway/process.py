@@ -18,6 +18,9 @@ from tinypmu.links.files import read_files
 from tinypmu.site import Site
 
 _REDRAW_S = 0.5
+# Reports are held for a second and then freed by their count. Collecting every 700 objects, as Python
+# does, would age them into full collections of tens of milliseconds.
+_OBJECTS_PER_COLLECTION = 20_000
 
 Show = Callable[[list[PmuStatistics]], None]
 
@@ -60,6 +63,7 @@ def run_until_stopped(gateway: Gateway, seconds: float, show: Show | None) -> No
     """A signal, the time limit or the end of the files stops it, with every outlet flushed."""
     _allow_many_sockets()
     gc.freeze()  # or a full collection would walk every module while frames wait
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     asyncio.run(_run(gateway, seconds, show))
 
 

@@ -57,10 +57,11 @@ class Gateway:
         self._journal = Journal(sources, note)
         self.events = EventWatch(options.thresholds, note)
         self._left_out: list[int] = []
+        self._unwatched: list[tuple[set[int], DataFrame]] = []
         self._streams: dict[int, set[int]] = {}
         self._outlets: list[Any] = []
         collector.on_frame.append(self._learn)
-        collector.on_snapshot.append(self._server.broadcast)
+        collector.on_snapshot += [self._server.broadcast, self._watch]
         collector.on_gap.append(self._journal.add_gap)
         if options.publish:
             if "://" not in options.publish or (address := parse_address(options.publish)).kind != "nats":
@@ -126,11 +127,9 @@ class Gateway:
     def _learn(self, pmu: int, frame: DataFrame | ConfigurationFrame) -> None:
         if isinstance(frame, DataFrame):
             self._concentrator.leap_flags = frame.time_quality & _LEAP_FLAGS
-            wanted = self._streams[pmu]
-            for report in frame.reports:
-                if report.pmu in wanted and not is_absent(report):
-                    self.events.add(report)
+            self._unwatched.append((self._streams[pmu], frame))
         else:
+            self._watch()
             self._streams[pmu] = wanted = self._collector.pmus_beside(pmu)
             self._concentrator.learn(frame.configuration, wanted)
             for block in frame.configuration.pmus:
@@ -138,11 +137,20 @@ class Gateway:
                     self.events.describe(block)
             self._server.answer()
 
+    def _watch(self, _: Snapshot | None = None) -> None:
+        """Show the detector what has come, late reports too. It runs after the clients have been served."""
+        for wanted, frame in self._unwatched:
+            for report in frame.reports:
+                if report.pmu in wanted and not is_absent(report):
+                    self.events.add(report)
+        self._unwatched.clear()
+
     async def _review(self) -> None:
         try:
             while True:
                 await asyncio.sleep(_REVIEW_S)
                 self._server.answer()
+                self._watch()
                 self.events.review(time.monotonic())
                 await self._review_pmus()
                 if self._left_out != self._concentrator.left_out:
@@ -151,6 +159,7 @@ class Gateway:
                         f"a frame has no room for {len(self._left_out)} of the PMUs; use a second gateway"
                     )
         finally:
+            self._watch()
             self.events.finish()
             for sink in self._sinks:
                 sink.add_health(self.statistics().values(), is_last=True)

@@ -1,6 +1,7 @@
 """One `tinypmu serve` process under load. TINYPMU_BENCH_SECONDS sets the length of the main run."""
 
 import os
+import socket
 from bisect import bisect_left
 from collections.abc import Iterator
 from statistics import median
@@ -35,6 +36,9 @@ def run() -> Iterator[Figure]:
     yield Figure(f"{work}: delay added, median", outcome.delay_ms(50), "ms", method)
     yield Figure(f"{work}: delay added, 99th percentile", outcome.delay_ms(99), "ms", method, at_most=20)
     yield Figure(f"{work}: processor", 100 * outcome.cpu_share, "% of a core", method)
+    yield Figure(f"{work}: processor, for each report", 1e6 * outcome.cpu_s / outcome.sent, "µs", method)
+    found = outcome.log.count("PMU 1: sag")
+    yield Figure(f"{work}: the one sag in the log", found, "events", method, at_least=1, at_most=1)
     quarter = len(outcome.resident_mb) // 4
     early_mb, late_mb = (
         median(outcome.resident_mb[quarter : 2 * quarter]),
@@ -43,9 +47,16 @@ def run() -> Iterator[Figure]:
     yield Figure(f"{work}: resident memory", late_mb, "MB", method)
     yield Figure(f"{work}: growth, second to last quarter", late_mb - early_mb, "MB", method, at_most=1)
 
-    recording, method = drive(_PMUS, _PROBE_S, record=True), f"measured on loopback, {_PROBE_S} s"
-    yield Figure("The same with --record: delay added, 99th percentile", recording.delay_ms(99), "ms", method)
-    yield Figure("The same with --record: processor", 100 * recording.cpu_share, "% of a core", method)
+    method = f"measured on loopback, {_PROBE_S} s"
+    with socket.create_server(("127.0.0.1", 0)) as frozen:
+        influx = f"http://127.0.0.1:{frozen.getsockname()[1]}"
+        for work, options in (
+            ("The same with --record", ["--record", "recorded"]),
+            ("The same with an InfluxDB that never answers", ["--influx", influx]),
+        ):
+            probe = drive(_PMUS, _PROBE_S, options)
+            yield Figure(f"{work}: delay added, 99th percentile", probe.delay_ms(99), "ms", method)
+            yield Figure(f"{work}: processor", 100 * probe.cpu_share, "% of a core", method)
     carried = bisect_left(_PROBED_PMUS, True, key=_saturates)
     most = _PROBED_PMUS[carried - 1] if carried else 0
     yield Figure("Most PMUs before one process saturates", most, "PMUs", f"{method}, steps of 50")
