@@ -55,8 +55,9 @@ def find_jumps(
         rows = np.arange(max(first, row - reach), min(last, row + reach) + 1)
         floor = max(0.01 * size[row], 3 * _middle(size[max(row - 2 * reach, 0) : row + 2 * reach]))
         moved = rows[(size[rows] > floor) | (np.abs(rows - row) <= 1)]
-        change_hz = abs(drift_hz[max(row - 1, 0)] - drift_hz[min(row + 1, len(stride) - 1)])
-        doubt_deg = 360 * span_s[row] * (_UNKNOWN_HZ + change_hz / 2)
+        # A frequency that changes just then leaves it open how far the angle should have turned.
+        change_hz = abs(drift_hz[max(row - 2, 0)] - drift_hz[min(row + 2, len(stride) - 1)])
+        doubt_deg = 360 * (span_s[row] * (_UNKNOWN_HZ + change_hz / 2) + 1.5 * span_s.min() * change_hz)
         jumps.append(Jump(row + 1, float(stride[moved[0] : moved[-1] + 1].sum()), doubt_deg))
     return jumps
 

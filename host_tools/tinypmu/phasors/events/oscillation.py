@@ -6,13 +6,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tinypmu.phasors.events.event import Emit, PmuEvent
-from tinypmu.phasors.events.ringing import BANDS, RATE_HZ, Mode, envelope, measure, peaks
+from tinypmu.phasors.events.ringing import BANDS, RATE_HZ, Mode, envelope, highest_peak, measure
 from tinypmu.phasors.events.thresholds import Thresholds
 
 _KEPT = 90 * RATE_HZ
 _FINAL_FIT = 60 * RATE_HZ  # samples after its start at which a lasting mode is measured for the last time
 _GATE = 0.3  # of the threshold: a window sees only part of a mode that dies quickly
+_NOISE_PEAKS = 2.5  # times the mean amplitude in a band
 _TAKES_OVER = 3.0  # times the amplitude of the mode in progress
+
+
+@dataclass(slots=True)
+class _Look:
+    signal: int
+    band: int
+    due: int = 0
+    noise: float = 1.0
+    """Raises the gate, slowly, until the noise seldom passes it."""
 
 
 @dataclass(slots=True)
@@ -31,12 +41,12 @@ class OscillationWatch:
     def __init__(self, pmu: int, period_s: float, thresholds: Thresholds, emit: Emit) -> None:
         self._pmu, self._period_s, self._emit = pmu, period_s, emit
         self._least = (thresholds.oscillation_hz, thresholds.oscillation_percent / 100)
-        self._bands = [band for band, (_, low_hz, _) in enumerate(BANDS) if low_hz < 0.45 / period_s]
+        bands = [band for band, (_, low_hz, _) in enumerate(BANDS) if low_hz < 0.45 / period_s]
+        self._looks = [_Look(signal, band) for signal in range(2) for band in bands]
         self._signals = np.zeros((2, _KEPT))
         self._end = self._fresh = 0
         """Counted from 1970: the sample after the newest, and the first that a new mode may use."""
         self._tail = np.empty((3, 0))
-        self._next_look = np.zeros((2, len(BANDS)), int).tolist()
         self._followed: _Followed | None = None
         self._channel = ""
 
@@ -70,18 +80,19 @@ class OscillationWatch:
         return float(np.sinc(freq_hz / RATE_HZ) * np.sinc(freq_hz * self._period_s) ** 2)
 
     def _search(self, is_last: bool = False) -> None:
-        for index, signal in enumerate(self._signals):
-            recent, least = signal[-BANDS[0][0] * RATE_HZ :], self._least[index]
-            if recent.max() - recent.min() < least:
+        recent = self._signals[:, -BANDS[0][0] * RATE_HZ :]
+        spread = (recent.max(axis=1) - recent.min(axis=1)).tolist()
+        for look in self._looks:
+            least = self._least[look.signal]
+            if spread[look.signal] < least or (self._end < look.due and not is_last):
                 continue
-            for band in self._bands:
-                length = BANDS[band][0] * RATE_HZ
-                if self._end < self._next_look[index][band] and not is_last:
-                    continue
-                self._next_look[index][band] = self._end + length // 12
-                for freq_hz, amplitude in peaks(signal, band, _GATE * least):
-                    if freq_hz < 0.5 / self._period_s and self._is_news(index, freq_hz, amplitude):
-                        self._examine(index, freq_hz, length)
+            length = BANDS[look.band][0] * RATE_HZ
+            gate = _GATE * least * max(look.noise, 1)
+            mean, peak = highest_peak(self._signals[look.signal], look.band, gate)
+            look.due = self._end + length // 12
+            look.noise = max(look.noise, 1) * (1.02 if _NOISE_PEAKS * mean > gate else 0.96)
+            if peak and peak[0] < 0.5 / self._period_s and self._is_news(look.signal, *peak):
+                self._examine(look.signal, peak[0], length)
 
     def _is_news(self, signal: int, freq_hz: float, amplitude: float) -> bool:
         known = self._followed
@@ -103,7 +114,7 @@ class OscillationWatch:
         return mode._replace(amplitude=amplitude, first=first + mode.first, end=first + mode.end)
 
     def _examine(self, signal: int, freq_hz: float, length: int) -> None:
-        if mode := self._measure(signal, freq_hz, self._end - 2 * length - 4 * RATE_HZ, self._end - length):
+        if mode := self._measure(signal, freq_hz, self._end - 3 * length - 6 * RATE_HZ, self._end - length):
             if self._followed:
                 self._finish()
             self._followed = _Followed(signal, mode, mode.amplitude)
@@ -162,4 +173,5 @@ class OscillationWatch:
             self._search(is_last=True)
         self._finish()
         self._tail = self._tail[:, :0]
-        self._next_look = np.zeros((2, len(BANDS)), int).tolist()
+        for look in self._looks:
+            look.due = 0

@@ -1,7 +1,6 @@
 """Finds and measures one sinusoid, steady or damped, in an evenly sampled signal that also wanders."""
 
 import math
-from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ _FLANK = 2 * _PER_BIN  # the Hann window's main lobe ends two bins from its peak
 _LEAST_CYCLES = 2.3
 _MOST_DAMPING = 0.2
 _FITTED_CYCLES = 40
+_ABOVE_BACKGROUND = 25  # cycles at the height of the envelope before
 _SIGNIFICANT = 60  # the energy of a mode, in variances of the noise; chance gives it once in 1e12
 
 
@@ -40,19 +40,23 @@ def _spectrum(band: int) -> tuple[np.ndarray, np.ndarray]:
     waves = np.exp(2j * np.pi * freq_hz[:, None] * np.arange(count) / RATE_HZ) * window * (2 / window.sum())
     line = legvander(np.linspace(-1, 1, count), 1)
     waves -= waves @ line @ np.linalg.solve(line.T * window @ line, line.T * window)
-    return freq_hz, np.concatenate([waves.real, waves.imag])
+    return freq_hz, np.stack([waves.real, waves.imag], axis=1).reshape(-1, count)
 
 
-def peaks(signal: np.ndarray, band: int, least: float) -> Iterator[tuple[float, float]]:
-    """The frequency and amplitude of the highest peak at the signal's end. Steps and ramps make none."""
+def highest_peak(signal: np.ndarray, band: int, least: float) -> tuple[float, tuple[float, float] | None]:
+    """The mean amplitude in the band at the signal's end, and a peak's frequency and amplitude.
+
+    Steps and ramps make no peak.
+    """
     freq_hz, matrix = _spectrum(band)
-    parts = matrix @ signal[-matrix.shape[1] :]
-    amplitude = np.hypot(parts[: len(freq_hz)], parts[len(freq_hz) :])
+    amplitude = np.abs((matrix @ signal[-matrix.shape[1] :]).view(complex))
     inner = amplitude[_FLANK:-_FLANK]
+    mean = float(inner.sum()) / len(inner)
     if inner.max() > least:
-        stands_out = inner > 1.5 * np.maximum(amplitude[: -2 * _FLANK], amplitude[2 * _FLANK :])
-        if (height := inner * stands_out).max() > least:
-            yield freq_hz[_FLANK + height.argmax()], height.max()
+        height = inner * (inner > 1.5 * np.maximum(amplitude[: -2 * _FLANK], amplitude[2 * _FLANK :]))
+        if height.max() > least:
+            return mean, (freq_hz[_FLANK + height.argmax()], height.max())
+    return mean, None
 
 
 def envelope(signal: np.ndarray, freq_hz: float) -> np.ndarray:
@@ -85,14 +89,25 @@ def measure(signal: np.ndarray, freq_hz: float, least: float, since: int) -> Mod
     rows = slice(first + trim, min(end - trim * (end < len(signal)), first + round(_FITTED_CYCLES * cycle)))
     if rows.stop - rows.start < max((_LEAST_CYCLES - 0.2) * cycle, 12):
         return None
-    fit = _fit(signal[rows], freq_hz, _noise_variance(signal[:first]))
+    if _is_background(level[: max(first - round(cycle), 0)], level[first:end], cycle):
+        return None
+    # Differences weigh down the wander, which grows towards low frequencies. A damped sinusoid stays one.
+    lag = max(round(cycle / 5), 1)
+    change = signal[rows][lag:] - signal[rows][:-lag]
+    fit = _fit(change, freq_hz, 2 * _noise_variance(signal[:first]))
     if fit is None:
         return None
     freq_hz, decay_per_s, amplitude = fit
+    amplitude /= abs(np.expm1(complex(-decay_per_s, 2 * math.pi * freq_hz) * lag / RATE_HZ))
     damping = decay_per_s / math.hypot(decay_per_s, 2 * math.pi * freq_hz)
     amplitude *= math.exp(max(decay_per_s * trim, -decay_per_s * (rows.stop - rows.start)) / RATE_HZ)
     is_mode = abs(damping) < _MOST_DAMPING and (end - first) * freq_hz / RATE_HZ >= _LEAST_CYCLES
     return Mode(freq_hz, amplitude, damping, first, end) if is_mode and amplitude >= least else None
+
+
+def _is_background(before: np.ndarray, during: np.ndarray, cycle: float) -> bool:
+    """Whether the wander that went before would give this envelope by chance."""
+    return len(before) > cycle and during @ during / max(cycle, 8) < _ABOVE_BACKGROUND * np.median(before) ** 2
 
 
 def _sudden_fall(level: np.ndarray, width: int) -> int | None:

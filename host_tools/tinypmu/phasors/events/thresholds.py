@@ -21,7 +21,7 @@ class Thresholds:
     """From the nominal frequency."""
     rocof_hz_s: float = 0.5
     angle_jump_deg: float = 5.0
-    oscillation_hz: float = 0.007
+    oscillation_hz: float = 0.008
     """The amplitude of an oscillation in the frequency."""
     oscillation_percent: float = 1.0
     """The amplitude of one in the voltage."""
