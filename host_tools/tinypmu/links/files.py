@@ -2,6 +2,7 @@
 
 import heapq
 import math
+import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -10,31 +11,43 @@ from operator import itemgetter
 from pathlib import Path
 
 from tinypmu.c37118 import DataFrame, Discarded, Event, UnreadFrame
+from tinypmu.c37118.frames import VERSION_2024_REASON, VERSION_2024_REMEDY
 from tinypmu.c37118.receiver import Receiver
 from tinypmu.errors import UserError
 from tinypmu.links.address import STREAM_SUFFIXES, is_capture
+from tinypmu.tables.foreign import refuse_foreign
 from tinypmu.tables.text import open_input
 
 _CHUNK_BYTES = 1 << 13
 _SNIFFED_BYTES = 1 << 18
 _MAX_UNDATED = 1000
-_SYNC = re.compile(rb"\xaa[\x00-\x5f]")
-_HOUR_AND_PART = re.compile(r"\d{8}T\d\dZ(_\d+)?$")
+_SYNC = re.compile(rb"\xaa[\x00-\x5f\x63\x73\x83-\xf3]")
+_SUFFIXES = (*STREAM_SUFFIXES, *(f"{suffix}.gz" for suffix in STREAM_SUFFIXES))
+HOUR_AND_PART = re.compile(r"(\d{8}T\d\d)Z(?:_\d+)?(?=\.\w+(?:\.gz)?$)")
+"""In the name of a file that `serve --record` wrote."""
 
 
 def read_files(path: Path) -> Iterator[Event]:
     """Raise a UserError at the end if there was no data to read."""
     has_data, unread = False, None
-    for event in _read_folder(path) if path.is_dir() else _read_file(path):
+    for event in _read_folder(path) if path.is_dir() else read_file(path):
         if type(event) is DataFrame:
             has_data = True
         elif type(event) is UnreadFrame:
             unread = event.reason if unread is None or not event.is_data else unread
         yield event
     if not has_data:
-        if unread:
-            raise UserError(f"{path} holds {unread}; record again from before the client connects")
-        raise UserError(f"{path} holds no C37.118 data; give a raw .c37 file, a pcap or a pcapng of a stream")
+        raise no_data_error(path, unread)
+
+
+def no_data_error(path: Path, unread: str | None) -> UserError:
+    """`unread` is the reason that some frames gave."""
+    if unread == VERSION_2024_REASON:
+        return UserError(f"{path} holds {unread}; {VERSION_2024_REMEDY}")
+    if unread:
+        return UserError(f"{path} holds {unread}; record again from before the client connects")
+    refuse_foreign(path)
+    return UserError(f"{path} holds no C37.118 data; give a raw .c37 file, a pcap or a pcapng of a stream")
 
 
 def holds_frames(path: Path) -> bool:
@@ -68,17 +81,24 @@ def _dated(events: Iterator[Event]) -> Iterator[tuple[float, Event]]:
     yield from zip(repeat(waiting_s), waiting)
 
 
-def _read_folder(folder: Path) -> Iterator[Event]:
+def series_in(folder: Path) -> list[list[str]]:
+    """The paths of a folder's recordings. Those that differ only in their hour are one series, in order."""
     series = defaultdict(list)
-    for path in sorted(folder.rglob("*")):
-        if path.suffix.lower() in STREAM_SUFFIXES and not path.name.startswith(".") and path.is_file():
-            series[path.parent, _HOUR_AND_PART.sub("", path.stem)].append(path)
+    for place, _, names in sorted(os.walk(folder)):
+        for name in sorted(names):
+            if name.lower().endswith(_SUFFIXES) and not name.startswith("."):
+                series[place, HOUR_AND_PART.sub("", name)].append(f"{place}{os.sep}{name}")
     if not series:
         raise UserError(f"{folder} holds no .c37 files; give a folder written by `tinypmu serve --record`")
-    return merge_by_time(chain.from_iterable(map(_read_file, paths)) for paths in series.values())
+    return list(series.values())
 
 
-def _read_file(path: Path) -> Iterator[Event]:
+def _read_folder(folder: Path) -> Iterator[Event]:
+    series = (filter(Path.is_file, map(Path, paths)) for paths in series_in(folder))
+    return merge_by_time(chain.from_iterable(map(read_file, paths)) for paths in series)
+
+
+def read_file(path: Path) -> Iterator[Event]:
     try:
         if path.is_file() and is_capture(path):
             from tinypmu.links.capture import read_capture

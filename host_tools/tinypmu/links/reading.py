@@ -13,6 +13,7 @@ from tinypmu.links.files import holds_frames, merge_by_time, read_files
 from tinypmu.links.link import Link
 from tinypmu.links.transports import Ended
 from tinypmu.report import Report
+from tinypmu.site import Site
 
 _QUEUED_READS = 256
 
@@ -44,9 +45,17 @@ def read_reports(
         yield from _reports_in(events)
 
 
-def read_recordings(paths: Iterable[Path]) -> Iterator[Report]:
-    """The reports of several files or folders, merged by time."""
-    return _reports_in(merge_by_time(_stored_events(path, pipe_holds_frames=False) for path in paths))
+def read_recordings(paths: Iterable[Path], site: Site | None = None) -> Iterator[Report]:
+    """The reports of several files or folders, merged by time. The site names a wide table's columns."""
+    paths = list(paths)
+    if len(paths) == 1 and not is_framed(paths[0], pipe_holds_frames=False):
+        return _table_reports(paths[0], site)
+    return _reports_in(merge_by_time(_stored_events(path, False, site) for path in paths))
+
+
+def is_framed(path: Path, pipe_holds_frames: bool) -> bool:
+    """A pipe cannot be looked into and then read again, so the caller says what it expects of one."""
+    return is_stream_file(path) or (holds_frames(path) if path.is_file() else pipe_holds_frames)
 
 
 def _reports_in(events: Iterable[Event | None]) -> Iterator[Report]:
@@ -55,13 +64,16 @@ def _reports_in(events: Iterable[Event | None]) -> Iterator[Report]:
             yield from event.reports
 
 
-def _stored_events(path: Path, pipe_holds_frames: bool) -> Iterator[Event]:
-    """A pipe cannot be looked into and then read again, so the caller says what it expects of one."""
-    if is_stream_file(path) or (holds_frames(path) if path.is_file() else pipe_holds_frames):
-        return read_files(path)
-    from tinypmu.phasors.phasor_csv import read_phasors
+def _table_reports(path: Path, site: Site | None) -> Iterator[Report]:
+    from tinypmu.phasors.table_files import table_reports
 
-    instants = (list(reports) for _, reports in groupby(read_phasors(path), attrgetter("time_s")))
+    return table_reports(path, site)
+
+
+def _stored_events(path: Path, pipe_holds_frames: bool, site: Site | None = None) -> Iterator[Event]:
+    if is_framed(path, pipe_holds_frames):
+        return read_files(path)
+    instants = (list(reports) for _, reports in groupby(_table_reports(path, site), attrgetter("time_s")))
     return (DataFrame(reports[0].pmu, b"", reports) for reports in instants)
 
 

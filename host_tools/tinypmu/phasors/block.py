@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, groupby, islice
+from operator import attrgetter
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from tinypmu.report import Report
 from tinypmu_edge import status
 
+_REPORTS_AT_ONCE = 8192
 _AFTER_A_WORD = r"(?:^|[^A-Z])"
 _VOLTAGE = re.compile(_AFTER_A_WORD + r"[VU](?:[ABCRSTLNPXYZ]{0,3}(?:PM)?)(?![A-Z])|VOLT|VPH")
 _CURRENT = re.compile(_AFTER_A_WORD + r"(?:I[ABCRSTLNPGWXYZ]{0,3}(?:PM)?(?![A-Z])|C\d$)|CURR|IPH")
@@ -131,6 +133,15 @@ class Block:
 def channels_in(report: Report) -> Channels:
     """What a report shows of its PMU where there is no configuration."""
     return Channels(tuple(report.phasors), tuple(report.analogs), getattr(report, "bits", ()))
+
+
+def blocks_of(reports: Iterable[Report]) -> Iterator[Block]:
+    """Each PMU's reports keep their order."""
+    remaining = iter(reports)
+    while some := sorted(islice(remaining, _REPORTS_AT_ONCE), key=attrgetter("pmu")):
+        for _, group in groupby(some, lambda report: (report.pmu, *report.phasors)):
+            alike = list(group)
+            yield Block.of(alike, channels_in(alike[0]))
 
 
 def wrapped_deg(angle_deg: np.ndarray) -> np.ndarray:

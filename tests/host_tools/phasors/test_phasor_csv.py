@@ -6,7 +6,7 @@ import pytest
 
 from recorded import save
 from tinypmu.errors import UserError
-from tinypmu.phasors import phasor_csv
+from tinypmu.phasors import spool
 from tinypmu.phasors.phasor_csv import PhasorWriter, read_phasors
 from tinypmu.report import Report
 
@@ -58,7 +58,7 @@ def test_faults_are_named(tmp_path, content, words):
 
 
 def test_rows_in_any_order_are_sorted_on_disk(tmp_path, monkeypatch):
-    monkeypatch.setattr(phasor_csv, "_SORTED_ROWS", 250)
+    monkeypatch.setattr(spool, "RUN_BYTES", 4000)
     keys = [(time_s, pmu) for time_s in range(200) for pmu in (2, 10)]
     rows = [f"{time_s},{pmu},{name},{time_s},0,50,0,0\n" for time_s, pmu in keys for name in ("V1", "I1")]
     random.Random(1).shuffle(rows)

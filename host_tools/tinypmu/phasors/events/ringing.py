@@ -107,7 +107,9 @@ def measure(signal: np.ndarray, freq_hz: float, least: float, since: int) -> Mod
 
 def _is_background(before: np.ndarray, during: np.ndarray, cycle: float) -> bool:
     """Whether the wander that went before would give this envelope by chance."""
-    return len(before) > cycle and during @ during / max(cycle, 8) < _ABOVE_BACKGROUND * np.median(before) ** 2
+    return (
+        len(before) > cycle and during @ during / max(cycle, 8) < _ABOVE_BACKGROUND * np.median(before) ** 2
+    )
 
 
 def _sudden_fall(level: np.ndarray, width: int) -> int | None:
