@@ -79,7 +79,7 @@ def feeder_model() -> MeasurementModel:
         currents = [Channel(f"I{letter}", "injection", node) for letter, node in phases]
         return Pmu(bus, str(bus), (*voltages, *currents), _SENSOR_SIGMA_PU)
 
-    return MeasurementModel(Site(tuple(map(pmu, PMU_BUSES)), nominal_hz=50, units="pu"), feeder())
+    return MeasurementModel(Site(tuple(map(pmu, PMU_BUSES)), nominal_hz=50, units="pu").exact(), feeder())
 
 
 def solve(

@@ -85,7 +85,7 @@ class Experiment:
 
     def __init__(self, system: System) -> None:
         self.grid = grid = load_grid(system.case)
-        self.model = MeasurementModel(Site(tuple(_pmus(system)), units="pu"), grid)
+        self.model = MeasurementModel(Site(tuple(_pmus(system)), units="pu").exact(), grid)
         self.readings = _readings(system, grid)
         self._meters = Meters(grid, self.readings)
         rng = np.random.default_rng(0)

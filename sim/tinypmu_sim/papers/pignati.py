@@ -15,6 +15,7 @@ from tinypmu_sim.papers._thirteen_bus import PMU_BUSES, RATE, feeder_model, solv
 
 LOAD_WANDER = 0.01  # of each load, in the root of a second
 OFFSET_PU, DRIFT_RAD_S = 0.004, 1.5e-3
+AS_PUBLISHED: dict[str, Any] = {"rules": "published", "gate_sigmas": 3}
 
 
 @dataclass
@@ -121,88 +122,68 @@ def run(options: Options) -> None:
         values = sorted(map(figure, outcomes))
         return " to ".join(dict.fromkeys(f"{value:.3g}" for value in (values[0], values[-1])))
 
-    normal = trials(60, lambda it: it)
-    lost = trials(2.5, lambda it: it.lose(1, 0.5, 1.5))
-    offset = trials(3, lambda it: it.scale(10, "VB", 1 + OFFSET_PU, 1, 2))
-    drift = trials(20, lambda it: it.drift(10, 2, 18))
-    several = trials(
-        3, lambda it: it.scale(3, "VA", 1.01, 1, 2).scale(10, "VB", 0.99, 1, 2).scale(1, "IC", 2, 1, 2)
-    )
-    fault = trials(2.5, lambda it: it.fault(7, 1.0, 1, 1.5))
-    rows = [
-        ("Normal: error", None, span(normal, lambda it: it.worst_pu(1) * 1e3)),
-        ("Lost packets: error", "unchanged", span(lost, lambda it: it.worst_pu(0.5, 1.5) * 1e3)),
-        ("0.004 pu offset: found after, s", "0", span(offset, lambda it: it.delay_s(10, 1))),
-        ("0.004 pu offset: error", None, span(offset, lambda it: it.worst_pu(1, 2) * 1e3)),
-        ("1.5 mrad/s drift: found after, s", "2", span(drift, lambda it: it.delay_s(10, 2))),
-        (
-            "1.5 mrad/s drift: error from 6 to 18 s",
-            "as normal",
-            span(drift, lambda it: it.worst_pu(6, 18) * 1e3),
-        ),
-        (
-            "1.5 mrad/s drift: PMU back after, s",
-            None,
-            span(drift, lambda it: it.blames(10)[it.during(18)].sum() / RATE),
-        ),
-        (
-            "Three bad PMUs: all found after, s",
-            "0",
-            span(several, lambda it: max(it.delay_s(p, 1) for p in (1, 3, 10))),
-        ),
-        ("Three bad PMUs: error", None, span(several, lambda it: it.worst_pu(1, 2) * 1e3)),
-        (
-            "Fault: frames rejected",
-            "0",
-            span(fault, lambda it: it.blames(*PMU_BUSES)[it.during(1, 1.6)].sum()),
-        ),
-        ("Fault: error", "slightly worse", span(fault, lambda it: it.worst_pu(1, 1.6) * 1e3)),
-    ]
+    def figures(**settings: Any) -> tuple[list[tuple[str, str | None, str]], dict[str, tuple[Outcome, int]]]:
+        """Each one's name, printed value and range; and the runs to draw."""
+        normal = trials(60, lambda it: it, **settings)
+        turning = [Scenario(10, seed, off_nominal_hz=0.02).run(**settings) for seed in seeds]
+        lost = trials(2.5, lambda it: it.lose(1, 0.5, 1.5), **settings)
+        offset = trials(3, lambda it: it.scale(10, "VB", 1 + OFFSET_PU, 1, 2), **settings)
+        drift = trials(20, lambda it: it.drift(10, 2, 18), **settings)
+        several = trials(3, _spoil_three, **settings)
+        fault = trials(2.5, lambda it: it.fault(7, 1.0, 1, 1.5), **settings)
+        lasting = trials(60, lambda it: it.scale(3, "VB", 1 + OFFSET_PU, 1), **settings)
+
+        def error(outcomes: list[Outcome], *during_s: float) -> str:
+            return span(outcomes, lambda it: it.worst_pu(*during_s) * 1e3)
+
+        def alarms(outcomes: list[Outcome]) -> str:
+            return span(outcomes, lambda it: 100 * (it.blames(*PMU_BUSES) | it.flags_buses("event")).mean())
+
+        rejected = span(fault, lambda it: it.blames(*PMU_BUSES)[it.during(1, 1.6)].sum())
+        all_found = span(several, lambda it: max(it.delay_s(pmu, 1) for pmu in (1, 3, 10)))
+        unflagged = span(lasting, lambda it: 100 * (~it.blames(3))[it.during(1)].mean())
+        rows = [
+            ("Normal: error", None, error(normal, 1)),
+            ("Normal: false alarms, % of frames", None, alarms(normal)),
+            ("20 mHz off nominal: false alarms, % of frames", None, alarms(turning)),
+            ("Lost packets: error", "unchanged", error(lost, 0.5, 1.5)),
+            ("0.004 pu offset: found after, s", "0", span(offset, lambda it: it.delay_s(10, 1))),
+            ("0.004 pu offset: error", None, error(offset, 1, 2)),
+            ("1.5 mrad/s drift: found after, s", "2", span(drift, lambda it: it.delay_s(10, 2))),
+            ("1.5 mrad/s drift: error from 6 to 18 s", "as normal", error(drift, 6, 18)),
+            ("Three bad PMUs: all found after, s", "0", all_found),
+            ("Three bad PMUs: error", None, error(several, 1, 2)),
+            ("Fault: frames rejected", "0", rejected),
+            ("Fault: error", "slightly worse", error(fault, 1, 1.6)),
+            ("A minute's offset at bus 3: unflagged, % of frames", None, unflagged),
+            ("A minute's offset at bus 3: error at the end", None, error(lasting, 50)),
+        ]
+        drawn = {"lost packets": (lost[0], 1), "offset": (offset[0], 10), "drift": (drift[0], 10)}
+        return rows, drawn | {"fault": (fault[0], 8)}
+
+    (published, drawn), (ours, _) = figures(**AS_PUBLISHED), figures()
     print_table(
         f"The paper's scenarios, range of {len(seeds)} runs. An error is that of the worst node, in 1e-3 pu",
-        ["Figure", "Printed -> measured"],
-        [[name, beside(printed, measured)] for name, printed, measured in rows],
-    )
-
-    def alarms(outcomes: list[Outcome]) -> float:
-        return 100 * float(np.mean([it.blames(*PMU_BUSES) | it.flags_buses("event") for it in outcomes]))
-
-    def persistent(**settings: Any) -> list[object]:
-        outcomes = trials(60, lambda it: it.scale(3, "VB", 1 + OFFSET_PU, 1), **settings)
-        accepted = span(outcomes, lambda it: 100 * (~it.blames(3))[it.during(1)].mean())
-        return [accepted, span(outcomes, lambda it: it.worst_pu(50) * 1e3)]
-
-    as_published: dict[str, Any] = {"gate_sigmas": 3, "quarantine_s": 0}
-    print_table(
-        "What the paper leaves open: a minute of good data, and a minute of 0.004 pu offset at bus 3",
-        ["Settings", "False alarms, % of frames", "Offset unflagged, % of frames", "Error at the end"],
+        ["Figure", "Printed -> published rules", "Default rules"],
         [
-            [
-                "gate 3, no quarantine",
-                alarms(trials(60, lambda it: it, **as_published)),
-                *persistent(**as_published),
-            ],
-            ["default", alarms(normal), *persistent()],
+            [name, beside(printed, measured), default]
+            for (name, printed, measured), (_, _, default) in zip(published, ours, strict=True)
         ],
     )
 
-    def drift_delay(pmu: int) -> str:
-        return span(trials(6, lambda it: it.drift(pmu, 2)), lambda it: it.delay_s(pmu, 2))
+    def drift_delay(pmu: int, **settings: Any) -> str:
+        return span(trials(6, lambda it: it.drift(pmu, 2), **settings), lambda it: it.delay_s(pmu, 2))
 
     print_table(
-        "The same drift at each PMU",
-        ["PMU", "Found after, s"],
-        [[pmu, drift_delay(pmu)] for pmu in PMU_BUSES],
+        "The same drift at each PMU: found after, s",
+        ["PMU", "Published rules", "Default rules"],
+        [[pmu, drift_delay(pmu, **AS_PUBLISHED), drift_delay(pmu)] for pmu in PMU_BUSES],
     )
-    _draw(
-        options,
-        {
-            "lost packets": (lost[0], 1),
-            "offset": (offset[0], 10),
-            "drift": (drift[0], 10),
-            "fault": (fault[0], 8),
-        },
-    )
+    _draw(options, drawn)
+
+
+def _spoil_three(scenario: Scenario) -> Scenario:
+    return scenario.scale(3, "VA", 1.01, 1, 2).scale(10, "VB", 0.99, 1, 2).scale(1, "IC", 2, 1, 2)
 
 
 def _draw(options: Options, scenarios: dict[str, tuple[Outcome, int]]) -> None:

@@ -47,7 +47,7 @@ class Errors:
 
 def voltage_model(grid: Grid, buses: Sequence[str]) -> MeasurementModel:
     pmus = tuple(Pmu(n, bus, (Channel("V1", "voltage", bus),), NOISE) for n, bus in enumerate(buses, 1))
-    return MeasurementModel(Site(pmus, nominal_hz=50, units="pu"), grid)
+    return MeasurementModel(Site(pmus, nominal_hz=50, units="pu").exact(), grid)
 
 
 def placement(grid: Grid, count: int) -> list[str]:

@@ -18,6 +18,7 @@ from tinypmu_sim.papers import Options, beside, print_table
 RATE_HZ = 30
 _NOISE_PU = 5e-3
 _STEP_PU = 1e-3
+_FREQUENCY_NOISE_HZ = 1e-3
 
 # Table I, by the numbers of buses and of PMUs.
 PLACEMENTS = {
@@ -74,13 +75,16 @@ class Scenario:
     from_power_flow: bool = False
     """Otherwise, as in the paper, each bus starts at any angle."""
     off_nominal_hz: float = 0.0
+    reports_frequency: bool = False
+    """Real PMUs do. The paper's do not."""
 
     def frames(
         self, model: MeasurementModel, rng: np.random.Generator, count: int
     ) -> Iterator[tuple[np.ndarray, Frame, Frame]]:
-        """The true voltages, the frame, and the frame as an oracle corrects it. No frequency is reported."""
+        """The true voltages, the frame, and the frame as an oracle corrects it."""
         size, pmus = len(self.grid.buses), len(self.buses)
         voltage_pu = rng.normal(1, 0.05, size) * np.exp(2j * np.pi * rng.random(size))
+        frequency_rng = rng.spawn(1)[0]
         if self.from_power_flow:
             voltage_pu = self.grid.power_flow()
         for number in range(count):
@@ -91,6 +95,8 @@ class Scenario:
             voltage_pu = voltage_pu + _STEP_PU * complex_noise(rng, size)
             true_pu = voltage_pu * np.exp(2j * np.pi * self.off_nominal_hz * time_s)
             frame = measure(model, time_s, true_pu, rng, delay_us, self.clock_step_us * math.sqrt(age + 1))
+            if self.reports_frequency:
+                frame.freq_hz = frequency_rng.normal(60 + self.off_nominal_hz, _FREQUENCY_NOISE_HZ)
             corrected_pu = frame.phasors_pu * np.exp(-2e-6j * np.pi * 60 * delay_us)[model.row_pmu]
             yield true_pu, frame, replace(frame, phasors_pu=corrected_pu, time_sigma_us=np.zeros(pmus))
 
@@ -103,7 +109,7 @@ class Scenario:
         if name.endswith(("AM", "PKF")):
             settings["sync_period_s"] = self.sync_frames / RATE_HZ
         return make_estimator(
-            full_site(self.grid, self.buses, _NOISE_PU), _METHODS[name], self.grid, **settings
+            full_site(self.grid, self.buses, _NOISE_PU).exact(), _METHODS[name], self.grid, **settings
         )
 
     def errors(self, name: str, runs: int, count: int) -> np.ndarray:
@@ -176,18 +182,23 @@ def run(options: Options) -> None:
 def _realistic(cases: list[str], runs: int, count: int) -> None:
     names, rows = ("LS", "AM", "KF", "PKF", "joint"), []
     for case in cases:
-        for off_nominal_hz in (0.0, 0.02):
-            real = replace(scenario(case), from_power_flow=True, off_nominal_hz=off_nominal_hz)
+        for off_nominal_hz, is_reported in [(0.0, False), (0.02, False), (0.02, True)]:
+            real = replace(
+                scenario(case),
+                from_power_flow=True,
+                off_nominal_hz=off_nominal_hz,
+                reports_frequency=is_reported,
+            )
             angles = [real.errors(name, runs, count)[..., 1].mean() for name in names]
-            rows.append([case, round(off_nominal_hz * 1e3), *angles])
+            rows.append([case, round(off_nominal_hz * 1e3), "yes" if is_reported else "no", *angles])
     title = "Not in the paper: from power-flow states, RMSE of angle in degrees"
-    print_table(title, ["buses/PMUs", "mHz off", *names], rows)
+    print_table(title, ["buses/PMUs", "mHz off", "reported", *names], rows)
 
 
 def _false_lock(count: int) -> None:
     """With the default noise and settings, and a steady power flow."""
     grid, buses = scenario("57/28").grid, scenario("57/28").buses
-    site, true_pu, results = full_site(grid, buses), grid.power_flow(), []
+    site, true_pu, results = full_site(grid, buses).exact(), grid.power_flow(), []
     for position, pmu in enumerate(site.pmus):
         joint, wls = (make_estimator(site, method, grid) for method in ("joint", "wls"))
         rng, squares, named_s, blamed = np.random.default_rng(position), np.zeros(2), math.inf, set()

@@ -38,10 +38,12 @@ def test_joint_beats_the_printed_pkf(row, case):
 
 
 @pytest.mark.parametrize("case", ["14/6", "57/28"])
-def test_joint_halves_the_kalman_filters_error_off_nominal(case):
+def test_the_kalman_filter_lags_off_nominal_only_if_no_frequency_is_reported(case):
     real = replace(scenario(case), from_power_flow=True, off_nominal_hz=0.02)
     joint, plain = (real.errors(name, 1, 120)[..., 1].mean() for name in ("joint", "KF"))
     assert joint < plain / 2
+    told, at_nominal = replace(real, reports_frequency=True), replace(real, off_nominal_hz=0)
+    assert told.errors("KF", 1, 120)[..., 1].mean() < 1.2 * at_nominal.errors("KF", 1, 120)[..., 1].mean()
 
 
 def test_the_command_prints_both_figures_and_draws(tmp_path, capsys, monkeypatch):

@@ -15,11 +15,11 @@ from tinypmu.estimators.algebra.phasor_filter import (
     observed_buses,
     usable_rows,
 )
-from tinypmu.estimators.dkf.screen import Neighbours, Quarantine
+from tinypmu.estimators.dkf.published import PublishedFilter
+from tinypmu.estimators.dkf.screen import RAISED_FRAMES, Neighbours, Quarantine
 from tinypmu.estimators.interface import Estimate, Estimator
 from tinypmu.estimators.measurements import Frame, MeasurementModel
 
-_RAISED_FRAMES = 3
 _RAISED_MARGIN = 3  # the raised process noise, over the largest jump of a voltage
 _LATCH_FRAMES = 3
 _COMMON_SIGMA = 0.01  # of the factor common to all voltages: so large that each frame sets it anew
@@ -31,7 +31,7 @@ _FALSE_ALARM = 1e-9
 
 
 class Dkf(Estimator):
-    """With `quarantine_s` at zero, a PMU is back as soon as it passes the gate, as in the paper."""
+    """With `rules` "published" and `gate_sigmas` 3, this is the paper's filter, which has no quarantine."""
 
     def __init__(
         self,
@@ -39,15 +39,21 @@ class Dkf(Estimator):
         wander_pu: float = math.sqrt(1e-9 * 50),
         gate_sigmas: float = 5.0,
         quarantine_s: float = math.inf,
+        rules: str = "robust",
     ) -> None:
         super().__init__(model)
         check_size(self.grid, "dkf")
         if not (wander_pu > 0 and gate_sigmas > 0):
             raise UserError(f"{self.site.path}: [dkf]: wander_pu or gate_sigmas is zero; give more than that")
+        if rules not in ("robust", "published"):
+            raise UserError(f'{self.site.path}: [dkf]: rules is {rules!r}; give "robust" or "published"')
         self._wander_pu, self._gate_sigmas, self._quarantine_s = wander_pu, gate_sigmas, quarantine_s
         self._h = model.h.toarray()
         self._filter = PhasorFilter(self.grid.start_pu)
         self._neighbours = Neighbours(model, gate_sigmas)
+        self._published = (
+            PublishedFilter(model, self._neighbours, gate_sigmas) if rules == "published" else None
+        )
         self._observed = lru_cache(maxsize=256)(self._find_observed)
         self._quarantines: dict[int, Quarantine] = {}
         self._time_s = math.nan
@@ -63,6 +69,8 @@ class Dkf(Estimator):
     def step(self, frame: Frame) -> Estimate:
         model = self.model
         present, flags = usable_rows(model, frame)
+        if self._published:
+            return self._step_as_published(self._published, frame, present, flags)
         trusted = present & ~np.isin(model.row_pmu, list(self._quarantines))
         self._predict(frame, trusted.any())
         prediction_sigma_pu = np.linalg.norm(self._h @ self._filter.root, axis=1)
@@ -89,11 +97,24 @@ class Dkf(Estimator):
             self._filter.widen(self._raised_pu * is_raised, _COMMON_SIGMA)
             misfit = self._filter.update(self._h[used], frame.phasors_pu[used], model.sigma_pu[used])
 
-        estimate = self._estimate(flags, used, bad)
+        estimate = self._estimate(self._filter, flags, used, bad)
         if used.any() and misfit > chdtri(2 * used.sum(), _FALSE_ALARM):
             estimate.bus_flags |= dict.fromkeys(model.row_bus[used].tolist(), "inconsistent")
         elif is_raised:
             estimate.bus_flags = dict.fromkeys(model.row_bus[used].tolist(), "event") | estimate.bus_flags
+        return estimate
+
+    def _step_as_published(
+        self, published: PublishedFilter, frame: Frame, present: np.ndarray, flags: dict[int, str]
+    ) -> Estimate:
+        elapsed_s, self._time_s = np.nan_to_num(abs(frame.time_s - self._time_s)), frame.time_s
+        bad = published.step(frame.phasors_pu, present, self._wander_pu * math.sqrt(elapsed_s))
+        self.predicted_pu, self.gate_pu = published.predicted_pu, published.gate_pu
+        estimate = self._estimate(published, flags, present & ~bad, bad)
+        if published.is_event:
+            estimate.bus_flags = (
+                dict.fromkeys(self.model.row_bus[present].tolist(), "event") | estimate.bus_flags
+            )
         return estimate
 
     def _predict(self, frame: Frame, hears_any: bool) -> None:
@@ -151,7 +172,7 @@ class Dkf(Estimator):
         self._strikes = np.where(trusted, (self._strikes + 1) * bad, self._strikes) * bool(self._quarantine_s)
         if is_event:
             jump_pu = np.maximum(abs(innovation_pu), self.model.sigma_pu)[trusted & is_voltage]
-            self._raised_pu, self._raised_frames = _RAISED_MARGIN * jump_pu.max(initial=0), _RAISED_FRAMES
+            self._raised_pu, self._raised_frames = _RAISED_MARGIN * jump_pu.max(initial=0), RAISED_FRAMES
         if self._raised_frames:
             self._strikes[:], self._slow[:] = 0, 0
             return np.zeros_like(bad)
@@ -191,11 +212,17 @@ class Dkf(Estimator):
         rows = np.frombuffer(used, bool)
         return observed_buses(self._h[rows], self.model.sigma_pu[rows])
 
-    def _estimate(self, pmu_flags: dict[int, str], used: np.ndarray, bad: np.ndarray) -> Estimate:
-        sigma_pu = self._filter.sigma_pu
+    def _estimate(
+        self,
+        source: PhasorFilter | PublishedFilter,
+        pmu_flags: dict[int, str],
+        used: np.ndarray,
+        bad: np.ndarray,
+    ) -> Estimate:
+        sigma_pu = source.sigma_pu
         known = sigma_pu < UNOBSERVABLE_PU
         voltage_pu, sigma_pu = (
-            np.where(known, self._filter.voltage_pu, np.nan),
+            np.where(known, source.voltage_pu, np.nan),
             np.where(known, sigma_pu, np.nan),
         )
         verdicts = dict.fromkeys(self.model.row_pmu[bad].tolist(), "bad-data")

@@ -7,6 +7,8 @@ from scipy.sparse.csgraph import shortest_path
 
 from tinypmu.estimators.measurements import MeasurementModel
 
+RAISED_FRAMES = 3
+"""For which an event raises the process noise."""
 _NEIGHBOURS = 4
 _WITNESSES = 2
 _RELEASE_FRAMES = 5
@@ -23,11 +25,16 @@ class Neighbours:
         voltages = np.flatnonzero(model.is_voltage)
         hops = shortest_path(abs(grid.ybus), unweighted=True, indices=model.row_bus)[:, model.row_bus]
         phase = np.array([grid.buses[bus].rpartition(".")[2] * grid.has_phases for bus in model.row_bus])
-        self._nearest = []
+        self._hops, self._nearest = hops, []
         """By row: the other PMUs' voltages on the same phase, nearest first."""
         for row, pmu in enumerate(model.row_pmu):
             others = voltages[(model.row_pmu[voltages] != pmu) & (phase[voltages] == phase[row])]
             self._nearest.append(others[np.argsort(hops[row, others], kind="stable")])
+
+    def closest(self, row: int) -> np.ndarray:
+        """The voltages on this row's phase at the PMUs that are fewest branches away."""
+        hops = self._hops[row, self._nearest[row]]
+        return self._nearest[row][hops == hops.min(initial=np.inf)]
 
     def _witnesses(self, row: int, trusted: np.ndarray) -> np.ndarray:
         nearest = self._nearest[row]

@@ -4,7 +4,7 @@ import pytest
 from tinypmu.estimators.algebra.phasor_filter import PhasorFilter
 from tinypmu_sim.papers._phasors import complex_noise
 from tinypmu_sim.papers._thirteen_bus import PMU_BUSES, nodes
-from tinypmu_sim.papers.pignati import OFFSET_PU, Scenario
+from tinypmu_sim.papers.pignati import AS_PUBLISHED, OFFSET_PU, Scenario
 
 SENSOR_PU = 1e-7**0.5
 
@@ -97,10 +97,28 @@ def test_persistent_bad_data_at_a_critical_pmu_stay_out_however_wide_the_gate():
     assert not outcome.estimates[-1].pmu_flags
 
 
-def test_with_the_papers_settings_they_get_back_in():
+def test_without_quarantine_they_get_back_in():
     outcome = Scenario(10).scale(3, "VB", 1 + OFFSET_PU, 0.5).run(gate_sigmas=3, quarantine_s=0)
     assert outcome.blames(3)[outcome.during(9)].mean() < 0.2
     assert outcome.worst_pu(9) > 0.75 * OFFSET_PU
+
+
+def test_the_published_rules_catch_an_offset_and_track_a_fault():
+    scenario = Scenario(3).scale(10, "VB", 1 + OFFSET_PU, 0.5, 1).fault(7, 1, 2, 2.5)
+    outcome = scenario.run(**AS_PUBLISHED)
+    assert outcome.blames(10)[outcome.during(0.5, 0.7)].all()
+    assert outcome.flags_buses("event")[[100, 125]].all() and outcome.worst_pu(2, 2.6) < 5 * SENSOR_PU
+
+
+def test_the_published_gate_is_three_sigma_on_each_of_84_parts():
+    outcome = Scenario(10).run(**AS_PUBLISHED)
+    alarms = outcome.blames(*PMU_BUSES) | outcome.flags_buses("event")
+    assert 0.05 < alarms.mean() < 1.5 * (1 - 0.9973**84)
+
+
+def test_neighbours_with_one_error_deceive_the_published_rule():
+    scenario = Scenario(0.6).scale(10, "VA", 1.01, 0.5).scale(12, "VA", 1.01, 0.5).scale(8, "VA", 1.01, 0.5)
+    assert scenario.run(**AS_PUBLISHED).flags_buses("event")[25]
 
 
 def test_an_error_that_only_shrinks_is_still_an_error():

@@ -17,7 +17,7 @@ TRUE_PU = CASE9.power_flow()
 PMU = Pmu(
     1, "4", (Channel("V1", "voltage", "4"), *(Channel(f"I{far}", "current", "4", far) for far in "159"))
 )
-MODEL = MeasurementModel(Site((PMU,), units="pu"), CASE9)
+MODEL = MeasurementModel(Site((PMU,), units="pu").exact(), CASE9)
 SEEN = [0, 3, 4, 8]
 # The case's own set points and loads, not our model's output.
 SCADA = "time,bus,vm_pu,p_mw,q_mvar\n0,2,1,163,\n0,3,1,85,\n0,5,,-90,-30\n0,7,,-100,-35\n0,9,,-125,-50\n"
