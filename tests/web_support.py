@@ -9,6 +9,13 @@ from urllib.parse import urlsplit
 from stream_support import PATIENCE_S, Running
 from support import missing_tool, tool
 
+_OFFLINE = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+]
+
 
 @contextmanager
 def chromium():
@@ -19,7 +26,7 @@ def chromium():
     program = tool("chromium")
     expect.set_options(timeout=1000 * PATIENCE_S)
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program)
+        yield playwright.chromium.launch(executable_path=program, args=_OFFLINE)
 
 
 @contextmanager

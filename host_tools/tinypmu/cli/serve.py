@@ -73,10 +73,11 @@ def serve(
 
             show_gateway(page, gateway, described, note)
         with live_view(with_phasors=False) if sys.stdout.isatty() else nullcontext() as show:
-            run_until_stopped(gateway, seconds, show)
+            files_ended = run_until_stopped(gateway, seconds, show)
     if not show:
         print(*map(plain_line, gateway.statistics().values()), sep="\n")
-    check_all_were_played(gateway.statistics().values())
+    if files_ended:
+        check_all_were_played(gateway.statistics().values())
 
 
 def _full_scale(integer: str | None) -> tuple[float, float] | None:

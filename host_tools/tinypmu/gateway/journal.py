@@ -16,7 +16,7 @@ REPEAT_S = 60.0
 _MAX_UNWRITTEN_LINES = 4096
 
 _STRAYS = {
-    "late": "came too late; lengthen --wait, or check its link and its clock",
+    "late": "came too late{delay}; lengthen --wait, or check its link and its clock",
     "duplicate": "came twice; check that no two devices share its ID code",
     "off_grid": "were stamped off its reporting grid; check its clock and its rate",
     "implausible": "had an implausible date and were set aside; check its GPS antenna",
@@ -92,7 +92,8 @@ class Journal:
             self._note(f"{pmu.name}: gap, {count} reports missing before {utc(entry.gap_end_s)} UTC")
         for kind, text in _STRAYS.items():
             if count := self._news(pmu.pmu, kind, getattr(pmu, kind), now_s):
-                self._note(f"{pmu.name}: {count} reports {text}")
+                delay = f", {pmu.delay_s:.2f} s after the quickest PMU's" if pmu.delay_s >= 0.01 else ""
+                self._note(f"{pmu.name}: {count} reports {text.format(delay=delay)}")
 
     def _news(self, pmu: int, kind: str, total: int, now_s: float) -> int:
         count = total - self._counts.get((pmu, kind), 0)

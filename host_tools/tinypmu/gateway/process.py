@@ -54,20 +54,21 @@ def check_files(sources: Mapping[int, str]) -> None:
 
 
 def check_all_were_played(pmus: Iterable[PmuStatistics]) -> None:
-    if absent := [pmu for pmu in pmus if pmu.state == "ended" and not pmu.received]:
+    """For files that have been played to their end."""
+    if absent := [pmu for pmu in pmus if not pmu.received]:
         ids = listing(pmu.pmu for pmu in absent)
         raise UserError(f"{absent[0].source} has no reports of PMU {ids}; correct the id, or take it out")
 
 
-def run_until_stopped(gateway: Gateway, seconds: float, show: Show | None) -> None:
-    """A signal, the time limit or the end of the files stops it, with every outlet flushed."""
+def run_until_stopped(gateway: Gateway, seconds: float, show: Show | None) -> bool:
+    """Return whether the files ended, and not a signal or the time limit. Every outlet is flushed."""
     _allow_many_sockets()
     gc.freeze()  # or a full collection would walk every module while frames wait
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
-    asyncio.run(_run(gateway, seconds, show))
+    return asyncio.run(_run(gateway, seconds, show))
 
 
-async def _run(gateway: Gateway, seconds: float, show: Show | None) -> None:
+async def _run(gateway: Gateway, seconds: float, show: Show | None) -> bool:
     serving = asyncio.create_task(gateway.run())
     loop = asyncio.get_running_loop()
     with suppress(NotImplementedError):  # on Windows, Ctrl-C cancels this task instead
@@ -82,6 +83,7 @@ async def _run(gateway: Gateway, seconds: float, show: Show | None) -> None:
             await asyncio.to_thread(lambda: show(list(gateway.statistics().values())))
     with suppress(asyncio.CancelledError):
         serving.result()
+    return not serving.cancelled()
 
 
 def _allow_many_sockets() -> None:

@@ -58,6 +58,10 @@ def _losses(pmu: PmuStatistics) -> list[str]:
     return [f"{count} {name}" for name, count in counts.items() if count]
 
 
+def _predictions(pmu: PmuStatistics) -> list[str]:
+    return [f"{pmu.predicted} predicted"] if pmu.predicted else []
+
+
 def _percent(share: float) -> str:
     """Rounded down, so that 100 means that nothing was lost."""
     return f"{math.floor(1000 * share) / 10:.1f} %"
@@ -68,6 +72,7 @@ def plain_line(pmu: PmuStatistics) -> str:
     if report is None:
         return f"{name}: no reports" + (f"; {pmu.problem}" if pmu.problem else "")
     facts = [_state(pmu), f"{pmu.received} reports", f"{_percent(pmu.completeness)} complete", *_losses(pmu)]
+    facts += _predictions(pmu)
     facts += [] if pmu.latency_s is None else [f"latency {1000 * pmu.latency_s:.0f} ms"]
     facts += [f"last {utc(report.time_s)} UTC"]
     if pmu.state != "streaming" and (report.predicted or not report.valid):
@@ -123,7 +128,7 @@ def pmu_table(pmus: Iterable[PmuStatistics], max_rows: int = 1000) -> "Renderabl
             _percent(pmu.completeness) if report else "",
             "" if pmu.latency_s is None else Text(f"{1000 * pmu.latency_s:.0f} ms", "red" if is_late else ""),
         )
-        if troubles := _losses(pmu) + ([pmu.problem] if pmu.problem else []):
+        if troubles := _losses(pmu) + _predictions(pmu) + ([pmu.problem] if pmu.problem else []):
             remarks.append(Text(f"PMU {pmu.pmu}: {', '.join(troubles)}", "yellow"))
     if len(listed) > max_rows:
         remarks.insert(0, Text(f"and {len(listed) - max_rows} more"))

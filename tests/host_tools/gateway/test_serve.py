@@ -188,10 +188,19 @@ def test_a_disk_that_fills_is_reported_and_the_stream_goes_on(tmp_path):
     assert recorded(tmp_path / "kept") == [0, 1, 2, 3, 4, 6, 7, 8, 9]
 
 
+def test_a_file_that_lacks_one_pmu_serves_the_other_and_ends_in_an_error(tmp_path):
+    (tmp_path / "7.c37").write_bytes(recording(SEVEN, range(5)))
+    with Serve(tmp_path, dict.fromkeys([7, 9], tmp_path / "7.c37")) as gateway:
+        gateway.says("tinypmu: .*7.c37 has no reports of PMU 9")
+        assert gateway.process.wait() == 1 and "5 reports" in gateway.process.stdout.read()
+
+
 @pytest.mark.parametrize(
     ("source", "arguments", "words"),
     [
         ("", [], "has no source"),
+        ("source = '8.c37'", ["--from", "8.c37"], "carries PMU 8, not 7"),
+        ("source = '/dev/ttyACM99'\n[events]\nsag = 80", [], "unknown key 'sag'"),
         ("source = 'ftp://127.0.0.1'", [], "unknown protocol"),
         ("source = '/dev/ttyACM99'", ["--wait", 100], "in seconds"),
         ("source = '/dev/ttyACM99'", ["--integer", "300"], "300,50"),
@@ -200,6 +209,7 @@ def test_a_disk_that_fills_is_reported_and_the_stream_goes_on(tmp_path):
     ],
 )
 def test_mistakes_get_one_line(source, arguments, words, tmp_path):
+    (tmp_path / "8.c37").write_bytes(recording(EIGHT, [0]))
     (tmp_path / "site.toml").write_text(f"[[pmu]]\nid = 7\n{source}\n")
     with socket.create_server(("127.0.0.1", 0)) as taken:
         arguments = [taken.getsockname()[1] if each == "TAKEN" else each for each in arguments]

@@ -29,6 +29,7 @@ _FORM = Form(
 _DEFAULT_DATABASE = "tinypmu"
 _EVENT_TAGS = ("channel", "kind")
 _REJECTED = (400, 413, 422)
+_WRONG_URL = re.compile(r"orgID|(bucket|database) (is )?required|HTTPS (server|port)")  # also a 400
 _MAX_ANSWER_BYTES = 4096
 _MAX_QUOTED = 200
 # In a name, the protocol cannot escape a backslash that would itself be read as an escape.
@@ -123,8 +124,7 @@ class InfluxSink(Sink):
             status, answer = await self._post(session, self._write_path, self._query, b"".join(lines))
         if status == 204:
             return []
-        # 2.x also answers 400 to a request that names no organisation, whatever its points.
-        if status not in _REJECTED or re.search(r"orgID|(bucket|database) (is )?required", answer):
+        if status not in _REJECTED or _WRONG_URL.search(answer):
             raise UserError(self._explain(status, answer))
         if dropped := re.search(r"partial write.* dropped=([1-9]\d*)", answer):  # the others are stored
             return [(min(int(dropped[1]), len(lines)), answer[:_MAX_QUOTED])]

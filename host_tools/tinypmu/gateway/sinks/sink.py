@@ -133,10 +133,11 @@ class Sink(ABC):
                 async with self.connected() as send:
                     await self._send_all(send)
             except UserError as error:
-                if str(error) != self._problem:
+                problem = str(error).partition("(")[0]  # its details may differ at each try
+                if problem != self._problem:
                     self._note(f"{self.address.name}: {error}")
                 retry_s = _FIRST_RETRY_S if self._is_working else min(2 * retry_s, _LAST_RETRY_S)
-                self._problem, self._is_working = str(error), False
+                self._problem, self._is_working = problem, False
                 self._drop_stale()
                 await asyncio.sleep(0 if self._is_closing else retry_s)
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _MAX_PHASORS = 12
 _MAX_OTHERS = 64
+_PHASES = ["VA", "VB", "VC"]
 
 _is_current_name = lru_cache(maxsize=4096)(is_current_name)
 
@@ -41,11 +42,10 @@ class Channels:
             own = {
                 name: "A" if _is_current_name(name) else stated.get(name, "V") for name in pmu.last.phasors
             }
-            self._units[pmu.pmu] = self._site_units.get(pmu.pmu) or own
-            units = {**own, **self._units[pmu.pmu]}
-            self._voltages[pmu.pmu] = [
-                name for name in units if not self._is_current(pmu.pmu, name, units[name])
-            ]
+            self._units[pmu.pmu] = units = self._site_units.get(pmu.pmu) or own
+            voltages = [name for name in units if not self._is_current(pmu.pmu, name, units[name])]
+            # A site file names V1 alone, in which a sag of one phase is a third as deep.
+            self._voltages[pmu.pmu] = voltages + _PHASES if voltages == ["V1"] else voltages
 
     def _is_current(self, pmu: int, name: str, unit: str) -> bool:
         return unit == "A" or name in self._far_buses.get(pmu, ())

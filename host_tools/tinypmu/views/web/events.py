@@ -9,6 +9,7 @@ from tinypmu.phasors.events import GRID_KINDS, PmuEvent
 from tinypmu.report import utc
 
 MAX_LISTED = 50
+_BRIEF_S = 1.0  # the detector keeps a brief event open a little longer, in case more follows
 
 Row = dict[str, Any]
 
@@ -17,7 +18,7 @@ def date(time_s: float) -> str:
     return utc(min(max(time_s, 0), 2**32))
 
 
-def _row(event: PmuEvent, is_ongoing: bool) -> Row:
+def _row(event: PmuEvent, is_open: bool) -> Row:
     return {
         "time_s": event.start_s,
         "utc": date(event.start_s),
@@ -25,7 +26,7 @@ def _row(event: PmuEvent, is_ongoing: bool) -> Row:
         "where": f"PMU {event.pmu}",
         "text": event.summary,
         "is_grid": event.kind in GRID_KINDS,
-        "is_ongoing": is_ongoing,
+        "is_ongoing": is_open and event.end_s - event.start_s >= _BRIEF_S,
     }
 
 
@@ -52,7 +53,9 @@ class EventList:
             self._found.setdefault(key, new)["text"] = text
 
     def rows(self) -> list[Row]:
-        """Those still going on, then the others; the newest first."""
+        """The grid's that are still going on, then the others; the newest first."""
         rows = [_row(event, True) for event in self._watch.in_progress] + list(self._found.values())
         rows += [_row(event, False) for event in self._watch.ended.copy()] + list(self._over)
-        return sorted(rows, key=lambda row: (row["is_ongoing"], row["time_s"]), reverse=True)[:MAX_LISTED]
+        return sorted(
+            rows, key=lambda row: (row["is_ongoing"] and row["is_grid"], row["time_s"]), reverse=True
+        )[:MAX_LISTED]

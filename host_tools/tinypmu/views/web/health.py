@@ -8,7 +8,7 @@ from typing import Any
 
 from tinypmu.links.statistics import PmuStatistics
 from tinypmu.report import Report
-from tinypmu.views.pmus import MAX_LATENCY_S, _losses, _percent, _state, clock_state
+from tinypmu.views.pmus import MAX_LATENCY_S, _losses, _percent, _predictions, _state, clock_state
 from tinypmu.views.web.numbers import rounded
 from tinypmu_edge import status
 
@@ -92,7 +92,7 @@ class Health:
             alarms.append(
                 "delayed: check its link and clock" if late_s > 0 else "dated ahead of this computer"
             )
-        remarks = list(pmu.remarks)
+        remarks = [*pmu.remarks, *(f"{each} so far" for each in _predictions(pmu))]
         if is_corrected and report and "suspect" not in words and {"unsynchronised", "drifting"} & set(words):
             remarks.append("clock error corrected")
 

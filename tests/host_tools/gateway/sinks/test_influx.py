@@ -159,7 +159,11 @@ def steps_in(lines):
 
 
 def test_version_2_is_retried_when_busy_and_a_batch_that_it_rejects_whole_is_split(monkeypatch):
-    stored, requests, troubles = [], set(), [(503, "busy"), (404, f"no bucket for {SECRET}")]
+    stored, requests, troubles = (
+        [],
+        set(),
+        [(400, "sent to an HTTPS server"), (503, "busy"), (404, f"no bucket for {SECRET}")],
+    )
 
     def answer(request, lines):
         requests.add((request.path, request.headers["Authorization"]))

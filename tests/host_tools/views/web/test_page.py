@@ -1,6 +1,7 @@
 """The page in this process: over plain HTTP, and in headless Chromium."""
 
 import cmath
+import json
 import math
 import socket
 import time
@@ -12,6 +13,8 @@ import numpy as np
 import pytest
 
 from stream_support import EPOCH, PATIENCE_S, until
+from tinypmu.c37118.configuration import DigitalBit
+from tinypmu.c37118.data import ReportWithDigitals
 from tinypmu.estimators import Estimate
 from tinypmu.estimators.measurements import MeasurementModel
 from tinypmu.grid import load_grid
@@ -23,7 +26,7 @@ from tinypmu_sim.grid_frames import full_site
 from web_support import chromium, get, state, tab
 
 MARKUP = "<b id=x>&amp;</b>"
-UNLOCKED, INVALID = 0x2000, 0xC000
+UNLOCKED, INVALID, PREDICTED, BY_ARRIVAL = 0x2000, 0xC000, 0x0200, 0x1000
 
 
 class Site:
@@ -32,6 +35,7 @@ class Site:
     def __init__(self, pmus=(1, 2), model=None, port=0):
         self.pmus = {pmu: PmuStatistics(pmu, MARKUP, rate_hz=10) for pmu in pmus}
         self.page, self.step = LivePage("127.0.0.1", port), 0
+        self.latency_s = 0.042
         self.url, self.close = self.page.url, self.page.close
         self.page.start("site", self.pmus.copy, model, units=lambda pmu: {"I": "A", MARKUP: "V"})
 
@@ -40,10 +44,11 @@ class Site:
         time_s, reports = EPOCH + self.step / 10, {}
         for pmu in self.pmus.keys() - absent:
             turn = cmath.rect(1, self.step + math.radians(10 * pmu))
-            report = Report(time_s, pmu, {"I": -5j * turn, MARKUP: 7200 * turn}, 50.012, -0.25, 0)
+            values = {"I": -5j * turn, MARKUP: 7200 * turn}, 50.012, -0.25, 0, {"MW": -1.5}, (2,)
+            report = ReportWithDigitals(time_s, pmu, *values, bits=(DigitalBit(MARKUP, 0, 2),))
             reports[pmu] = report = replace(report, **(changes or {}).get(pmu, {}))
             self.pmus[pmu] = replace(
-                self.pmus[pmu], state="streaming", last=report, received=self.step, latency_s=0.042
+                self.pmus[pmu], state="streaming", last=report, received=self.step, latency_s=self.latency_s
             )
         self.page.add(Snapshot(time_s, reports), estimate)
 
@@ -57,7 +62,8 @@ class Site:
 
 
 @pytest.fixture
-def site():
+def site(monkeypatch):
+    monkeypatch.setattr(feed, "_REBUILD_S", 0)
     with closing(Site()) as site:
         yield site
 
@@ -141,6 +147,62 @@ def test_a_page_that_lags_the_pmus_says_so(site, monkeypatch):
     assert now["behind_s"] == 20
 
 
+@pytest.mark.parametrize("latency_s", [15, -15, None], ids=["late", "ahead", "days late"])
+def test_reports_that_are_not_of_the_present_are_not_green(site, monkeypatch, latency_s):
+    monkeypatch.setattr(feed, "_STALE_S", PATIENCE_S)
+    monkeypatch.setattr(health.time, "time", lambda: EPOCH + 1e6)
+    site.pmus.update({pmu: replace(each, age_s=0) for pmu, each in site.pmus.items()})
+    site.latency_s = latency_s
+    site.shown()
+    now = state(site.url)["now"]
+    assert (now["status"], now["late_s"]) == ("delayed", latency_s or 1e6)
+    assert all(pmu["alarms"] for pmu in now["pmus"])
+
+
+def test_a_sag_between_two_samples_keeps_its_extreme_and_is_listed():
+    def snapshot(step):
+        volts = {"V1": 230, "VA": 231, "VB": 140 if step in (202, 203) else 229, "V2": 0.4, "IA": 5}
+        stat = PREDICTED if step == 252 else 0
+        report = Report(EPOCH + step / 50, 1, volts | {"VA": 10} if stat else volts, 50, 0, stat)
+        return Snapshot(report.time_s, {1: report})
+
+    pmus = {1: PmuStatistics(1, state="streaming", last=snapshot(0).reports[1])}
+    shown = feed.Feed("site", pmus.copy, None, lambda pmu: {}, False, None)
+    for step in range(500):
+        shown.heard.append(latest := snapshot(step))
+        shown.pending.append((latest, None))
+        shown.digest()
+    shown._watch.review(0)
+    answer = json.loads(shown.state_json(0, 1))
+    ranges = [sample["rms"][0] for sample in answer["trend"]]
+    assert ranges == [[229, 231]] * 41 + [[140, 231]] + [[229, 231]] * 58
+    assert [event["text"][:19] for event in answer["now"]["events"]] == ["sag of VB to 61.1 %"]
+    assert answer["now"]["pmus"][0]["alarms"][0].startswith("predicted")
+
+
+def test_a_prediction_is_named_and_enters_no_trend(site):
+    sample = site.shown(changes={1: {"stat": PREDICTED, "freq_hz": 49}})
+    assert (sample["median_hz"], sample["hz"][0], sample["rms"]) == (50.012, None, [None, [7200, 7200]])
+    answer = state(site.url, "pmu=1")
+    assert answer["now"]["pmus"][0]["state"] == "predicted" and answer["phasors"]["is_predicted"]
+
+
+def test_currents_alone_have_a_trend_and_angles(site):
+    sample = site.shown(changes={1: {"phasors": {"I1": 4, "IB": -3j}}, 2: {"phasors": {"IA": 2j}}})
+    assert (sample["rms"], sample["deg"]) == ([[3, 4], [2, 2]], [0, 90])
+    answer = state(site.url, "pmu=1")
+    assert answer["now"]["rms_units"] == ["A", "A"]
+    assert [(each["unit"], each["deg"]) for each in answer["phasors"]["channels"]] == [("A", 0), ("A", -90)]
+
+
+def test_boards_without_gps_are_shown_and_their_angles_are_not_compared(site):
+    sample = site.shown(changes={1: {"stat": UNLOCKED}, 2: {"stat": UNLOCKED | BY_ARRIVAL}})
+    assert (sample["hz"], sample["deg"]) == ([50.012] * 2, [0, None])
+    answer = state(site.url, "pmu=2")
+    assert [pmu["alarms"] for pmu in answer["now"]["pmus"]] == [["unsynchronised"]] * 2
+    assert [each["deg"] for each in answer["phasors"]["channels"]] == [-90, 0]
+
+
 def test_pmus_alone_through_silence_and_a_restart(browser, site):
     from playwright.sync_api import expect
 
@@ -160,12 +222,17 @@ def test_pmus_alone_through_silence_and_a_restart(browser, site):
         expect(page.locator("#channels td")).to_have_text(
             ["I", "5.000 A", "−80.00°", MARKUP, "7.200 kV", "10.00°"]
         )
+        assert page.locator("#analogs td").all_inner_texts() == ["MW", "−1.5"]
+        assert page.locator("#digitals .set span").all_inner_texts() == [MARKUP]
+        assert (page.inner_text("#lead"), page.locator("#trend-rms .band").count()) == ("7.200", 2)
         assert page.locator("#phasors .phasor.current").get_attribute("transform").endswith("rotate(80)")
         assert page.locator("#x").count() == 0 and not page.locator("#grid").is_visible()
         assert page.locator("#trend-deg .series").count() == page.locator("#trend-hz .series").count() == 2
 
         expect(notice).to_contain_text("No data from the PMUs for")
         site.send_until(lambda: not notice.is_visible())
+        site.latency_s = 15
+        site.send_until(lambda: "Delayed" in status.inner_text() and "15 s old" in notice.inner_text())
         site.close()
         expect(notice).to_contain_text("tinypmu has not answered for")
         expect(status).to_contain_text("No connection")
@@ -187,6 +254,8 @@ def test_the_grid_is_legible_on_a_laptop_and_a_phone(browser, monkeypatch, width
     va_sigmas = np.where(np.arange(14) == 5, 1, sigmas)  # nothing tells PMU 6's clock from its angle
     flags = {2: "bad:I1", 6: "drifting", 9: "drifting"}
     estimate = Estimate(0, voltage_pu, sigmas, va_sigmas, {6: 30, 9: 40}, flags)
+    estimate.branch_flags, estimate.notes = {(1, 4): "open", (3, 8): "tap"}, {"open:2-5": "no current flows"}
+    estimate.bus_flags = {1: "open:2-5", 2: "unchecked", 11: "unchecked"}
     with closing(Site(model.pmu_ids, model)) as site, tab(browser, site.url, width, height) as page:
         page.set_default_timeout(1000 * PATIENCE_S)
         site.send_until(lambda: page.inner_text("#known") == "13", estimate=estimate)
@@ -214,3 +283,13 @@ def test_the_grid_is_legible_on_a_laptop_and_a_phone(browser, monkeypatch, width
         box = page.evaluate("document.querySelector('#grid .pmu').getBoundingClientRect().toJSON()")
         page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
         expect(page.locator("#bus-detail")).to_contain_text("Bus 2: 1.0450 ± 0.0010 pu, −4.98")
+        expect(page.locator("#bus-detail")).to_contain_text("open:2-5: no current flows")
+        assert [
+            page.locator(f"#grid {each}").count() for each in (".branch.open", ".changed", ".unchecked")
+        ] == [1, 1, 2]
+        listed = page.locator("#events .ongoing").all_inner_texts()
+        assert any("Branch 2–5" in each and "no current flows" in each for each in listed)
+
+        estimate = replace(estimate, branch_flags={})
+        site.send_until(lambda: "then as in the grid file" in page.inner_text("#events"), estimate=estimate)
+        expect(page.locator("#grid .branch.open")).to_have_count(0)

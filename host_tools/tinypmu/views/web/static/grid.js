@@ -18,7 +18,7 @@ function marker(pu, x, y, r) {
   const up = Math.sign(pu - 1) * r;
   const shape =
     Math.abs(pu - 1) > BAND_PU + 1e-9
-      ? svg("path", { class: "bus", d: `M${x} ${y - 1.2 * up}l${1.25 * r} ${2.1 * up}h${-2.5 * r}z` })
+      ? svg("path", { class: "bus", d: `M${x} ${y - 1.35 * up}l${1.25 * r} ${2.1 * up}h${-2.5 * r}z` })
       : svg("circle", { class: "bus", cx: x, cy: y, r });
   const percent = Math.round(100 * Math.min(Math.abs(pu - 1) / FULL_COLOUR_PU, 1));
   shape.style.fill = `color-mix(in oklab, var(${pu < 1 ? "--low" : "--high"}) ${percent}%, var(--level))`;
@@ -28,7 +28,7 @@ function marker(pu, x, y, r) {
 const frame = (x, y, r, mark) =>
   svg("rect", { class: `pmu ${mark}`, x: x - r, y: y - r, width: 2 * r, height: 2 * r, rx: r / 4 });
 
-const hole = (x, y, r) => svg("circle", { class: "unchecked", cx: x, cy: y, r: 0.45 * r });
+const hole = (x, y, r) => svg("circle", { class: "unchecked", cx: x, cy: y, r: 0.4 * r });
 
 /** A line with a break in its middle, as a switch that stands open. */
 function broken(a, b, size) {
@@ -67,7 +67,6 @@ export class GridPanel {
       item(marker(null, 0, 0, 6), "unobservable"),
       item(frame(0, 0, 7, ""), "PMU"),
       item(frame(0, 0, 7, "alarm"), "alarm"),
-      item(broken({ x: -9, y: 2 }, { x: 9, y: 2 }, 4), "open"),
     );
     byId("zoom-in").onclick = () => this.#zoom(2);
     byId("zoom-out").onclick = () => this.#zoom(0.5);
@@ -210,7 +209,7 @@ export class GridPanel {
         const at = { x: (a.x + b.x) / 2, y: (a.y + b.y) / 2, dy: "1.5em", "text-anchor": "middle" };
         labels.push(svg("text", { ...at, class: isOpen ? "open" : "alarm" }, text.join(", ")));
       }
-      if (isOpen) return broken(a, b, a.size);
+      if (isOpen) return a.x < b.x ? broken(a, b, a.size) : broken(b, a, a.size);
       const isKnown = worst(busesAt(from)).pu != null && worst(busesAt(to)).pu != null;
       return svg("path", {
         class: words ? "branch changed" : isKnown ? "branch" : "branch unknown",

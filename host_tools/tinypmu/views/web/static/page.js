@@ -141,7 +141,10 @@ function draw() {
   drawPmus(now.pmus, marks, choose);
   grid.show(now, marks);
   drawEvents(now, choose);
-  drawTrends(site, trend, marks, now.rms_units);
+  // An alarm that every PMU has sets none apart.
+  const areAllTroubled = now.pmus.every((row) => row.alarms.length);
+  const plain = new Map(now.pmus.map((row) => [row.pmu, row.pmu === pmu ? "selected" : ""]));
+  drawTrends(site, trend, areAllTroubled ? plain : marks, now.rms_units);
   drawPhasors(state.phasors);
 }
 
