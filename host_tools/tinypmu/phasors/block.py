@@ -1,9 +1,10 @@
 """Many reports of one PMU as arrays, and what its channels are."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, groupby, islice
+from itertools import groupby, islice
 from operator import attrgetter
 from typing import Any, Self
 
@@ -102,12 +103,13 @@ class Block:
 
     @classmethod
     def of(cls, reports: Sequence[Report], channels: Channels) -> Self:
-        """The reports are of one PMU, and have these channels in this order."""
-        count, word_count = len(reports), len(getattr(reports[0], "digitals", ()))
-
-        def table(rows: Iterable[Iterable[Any]], width: int, dtype: type) -> np.ndarray:
-            return np.fromiter(chain.from_iterable(rows), dtype, count * width).reshape(count, width)
-
+        """These channels of one PMU's reports. One that a report lacks is NaN."""
+        count, nan = len(reports), math.nan
+        word_count = max((word + 1 for _, word, _ in channels.bits), default=0)
+        padding = (0,) * word_count
+        phasors = [[report.phasors.get(name, nan) for report in reports] for name in channels.phasors]
+        analogs = [[report.analogs.get(name, nan) for report in reports] for name in channels.analogs]
+        words = [(*getattr(r, "digitals", ()), *padding)[:word_count] for r in reports] if word_count else []
         return cls(
             reports[0].pmu,
             channels,
@@ -115,9 +117,9 @@ class Block:
             np.array([report.stat for report in reports], np.int64),
             np.array([report.freq_hz for report in reports], float),
             np.array([report.rocof_hz_s for report in reports], float),
-            table((report.phasors.values() for report in reports), len(channels.phasors), complex),
-            table((report.analogs.values() for report in reports), len(channels.analogs), float),
-            table((getattr(report, "digitals", ()) for report in reports), word_count, np.uint16),
+            np.array(phasors, complex).reshape(-1, count).T,
+            np.array(analogs, float).reshape(-1, count).T,
+            np.array(words, np.uint16).reshape(count, word_count),
         )
 
     def reports(self) -> Iterator[Report]:

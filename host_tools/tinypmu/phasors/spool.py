@@ -57,7 +57,6 @@ class Spool:
         self._run_rows = self._run_extra_bytes = 0
         self._pieces: list[tuple[float, int]] = []
         """The first time of each sorted piece, and its place in the file."""
-        self.first_s, self.last_s = math.inf, -math.inf
 
     def __enter__(self) -> Self:
         return self
@@ -70,7 +69,6 @@ class Spool:
         """`extra_bytes` is what the objects in its columns take."""
         if not len(time_s := rows["time"]):
             return
-        self.first_s, self.last_s = min(self.first_s, time_s.min()), max(self.last_s, time_s.max())
         self._run.append(rows)
         self._run_names.update(rows)
         self._run_rows += len(time_s)

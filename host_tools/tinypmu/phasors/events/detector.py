@@ -11,6 +11,7 @@ from tinypmu.phasors.events.event import PmuEvent
 from tinypmu.phasors.events.thresholds import Thresholds
 from tinypmu.phasors.events.watch import PmuWatch
 from tinypmu.report import Report
+from tinypmu_edge.status import SAMPLES_MISSING
 
 _SILENT_S = 5.0
 _MAX_WAITING = 256  # reports, for a PMU whose clock stands still
@@ -21,13 +22,20 @@ class _Pmu:
     watch: PmuWatch
     configuration: Any = None
     channels: Channels | None = None
-    word_count: int = 0
+    """Those that are watched."""
+    names: tuple[str, ...] = ()
+    """Of all its phasors."""
     reports: list[Report] = field(default_factory=list)
     due_s: float = -math.inf
     count: int = 0
     """Of the reports that were passed on."""
     polled_count: int = 0
     heard_s: float = math.inf
+
+    def choose(self, channels: Channels) -> None:
+        analogs = tuple(name for name in channels.analogs if name == SAMPLES_MISSING)
+        self.channels = replace(channels, phasors=tuple(channels.voltages), analogs=analogs)
+        self.names = channels.phasors
 
 
 class Detector:
@@ -51,8 +59,8 @@ class Detector:
         pmu = self._pmu(configuration.pmu)
         if configuration is not pmu.configuration and configuration != pmu.configuration:
             self._pass_on(pmu)
-            pmu.configuration, pmu.channels = configuration, replace(Channels.of(configuration), analogs=())
-            pmu.word_count = len(configuration.digitals)
+            pmu.configuration = configuration
+            pmu.choose(Channels.of(configuration))
 
     def feed(self, report: Report) -> None:
         pmu = self._pmus.get(report.pmu) or self._pmu(report.pmu)
@@ -69,29 +77,27 @@ class Detector:
         if not reports:
             return
         pmu.count, pmu.due_s = pmu.count + len(reports), pmu.watch.step_end_s(reports[-1].time_s)
-        # Channels change only with a configuration, so the ends tell whether to look at each report.
-        is_uniform = _shape(reports[0]) == _shape(reports[-1])
-        is_uniform &= len({(len(report.phasors), type(report)) for report in reports}) == 1
-        for alike in [reports] if is_uniform else [[report] for report in reports]:
-            names, word_count = _shape(alike[0])
-            if pmu.channels is None or (names, word_count) != (pmu.channels.phasors, pmu.word_count):
-                pmu.channels, pmu.configuration = replace(channels_in(alike[0]), analogs=()), None
-                pmu.word_count = word_count
-            self.feed_block(Block.of(alike, pmu.channels))
+        if pmu.channels is None or (pmu.configuration is None and tuple(reports[-1].phasors) != pmu.names):
+            pmu.choose(channels_in(reports[-1]))
+        assert pmu.channels
+        self.feed_block(Block.of(reports, pmu.channels))
 
     def poll(self, now_s: float | None = None) -> list[PmuEvent]:
         """The events that have ended since the last call. With a clock's time, a silent PMU's end too."""
-        for pmu in self._pmus.values() if now_s is not None else ():
-            assert now_s is not None
-            if (count := pmu.count + len(pmu.reports)) != pmu.polled_count:
-                pmu.polled_count, pmu.heard_s = count, now_s
-            elif now_s - pmu.heard_s > _SILENT_S:
-                pmu.heard_s = math.inf
-                self._pass_on(pmu)
-                with np.errstate(all="ignore"):
-                    pmu.watch.pause()
+        if now_s is not None:
+            for pmu in self._pmus.values():
+                self._notice_silence(pmu, now_s)
         ended, self._ended = self._ended, []
         return ended
+
+    def _notice_silence(self, pmu: _Pmu, now_s: float) -> None:
+        if (count := pmu.count + len(pmu.reports)) != pmu.polled_count:
+            pmu.polled_count, pmu.heard_s = count, now_s
+        elif now_s - pmu.heard_s > _SILENT_S:
+            pmu.heard_s = math.inf
+            self._pass_on(pmu)
+            with np.errstate(all="ignore"):
+                pmu.watch.pause()
 
     def in_progress(self) -> list[PmuEvent]:
         """With their ends and values so far."""
@@ -104,10 +110,6 @@ class Detector:
             with np.errstate(all="ignore"):
                 pmu.watch.close()
         return self.poll()
-
-
-def _shape(report: Report) -> tuple[tuple[str, ...], int]:
-    return tuple(report.phasors), len(getattr(report, "digitals", ()))
 
 
 def _plain(event: PmuEvent) -> PmuEvent:

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 GRID_KINDS = ("sag", "swell", "interruption", "frequency", "rocof", "angle_jump", "oscillation")
 KINDS = (*GRID_KINDS, "digital", "gap", "unsynchronised")
 
+INVALID, NO_SIGNAL = "invalid", "no signal"
+"""The channel of a gap in which reports came, but none was a valid measurement."""
+
 _SUMMARIES = {
     "sag": "sag of {channel} to {value:.1f} % for {lasted}",
     "swell": "swell of {channel} to {value:.1f} % for {lasted}",
@@ -15,7 +18,9 @@ _SUMMARIES = {
     "angle_jump": "angle jump of {value:+.1f}° in {channel}",
     "oscillation": "oscillation of {channel} at {value:.3g} Hz for {lasted}",
     "digital": "{channel} changed to {value:.0f}",
-    "gap": "no {usable}reports for {lasted}",
+    "gap": "no reports for {lasted}",
+    INVALID: "no valid reports for {lasted}",
+    NO_SIGNAL: "no signal for {lasted}: the supply was off, or the inputs were open",
     "unsynchronised": "unsynchronised for {lasted}",
 }
 
@@ -39,11 +44,10 @@ class PmuEvent:
     def summary(self) -> str:
         """Plain words, without the PMU and the time."""
         seconds = self.end_s - self.start_s
-        text = _SUMMARIES[self.kind].format(
+        text = _SUMMARIES[self.kind == "gap" and self.channel or self.kind].format(
             channel=self.channel,
             value=self.value,
             lasted=f"{seconds:.{2 if seconds < 10 else 0}f} s",
-            usable="valid " if self.channel else "",
         )
         if self.amplitude is not None:
             text += f", amplitude {self.amplitude:.3g} {self.amplitude_unit}"

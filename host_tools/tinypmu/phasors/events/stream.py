@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from tinypmu.phasors.block import Block
-from tinypmu.phasors.events.event import Emit, PmuEvent
+from tinypmu.phasors.events.event import INVALID, NO_SIGNAL, Emit, PmuEvent
+from tinypmu_edge.status import SAMPLES_MISSING
 
-INVALID = "invalid"
-"""The channel of a gap in which reports came, but none was a valid measurement."""
 _BOUNCE_S = 0.1
+_DEAD_SHARE = 0.1  # of the last valid voltage
 _SETTLED_S = 3.0  # after which the grid events around a gap are known
 _CLOCK_SET_S = 3600.0  # an unsynchronised PMU that leaps further has only learnt the date
 
@@ -23,7 +23,8 @@ class StreamWatch:
         """When the next report is due."""
         self._lost_since_s: float | None = None
         self._invalid_since_s: float | None = None
-        self._has_measured = False
+        self._has_measured = self._is_dead = False
+        self._last_measured: Block | None = None
         self._invalid_runs: deque[PmuEvent] = deque()
         self._bits: dict[str, int] = {}
         self._words = b""
@@ -39,12 +40,20 @@ class StreamWatch:
             self._next_s, self._has_measured = time_s[-1] + period_s, True
         else:
             self._follow(block, period_s)
+        if is_plain:
+            self._last_measured = block
         if block.channels.bits:
             self._follow_bits(block if is_plain else block[block.valid])
 
     def _follow(self, block: Block, period_s: float) -> None:
-        rows = zip(block.time_s.tolist(), block.synchronised.tolist(), block.measured.tolist(), strict=True)
-        for time_s, is_synchronised, is_measured in rows:
+        rows = zip(
+            block.time_s.tolist(),
+            block.synchronised.tolist(),
+            block.measured.tolist(),
+            self._dead(block).tolist(),
+            strict=True,
+        )
+        for time_s, is_synchronised, is_measured, is_dead in rows:
             missing_s = 0.0 if self._next_s is None else time_s - self._next_s
             if self._lost_since_s is not None and missing_s > _CLOCK_SET_S:
                 self.close()
@@ -62,7 +71,20 @@ class StreamWatch:
                 self._end_invalid(time_s, period_s)
                 self._has_measured = True
             elif self._invalid_since_s is None:
-                self._invalid_since_s = time_s
+                self._invalid_since_s, self._is_dead = time_s, is_dead
+            else:
+                self._is_dead |= is_dead
+
+    def _dead(self, block: Block) -> np.ndarray:
+        """Our firmware marks a dead input invalid, and tells it from lost samples by SAMPLES_MISSING."""
+        channels = block.channels
+        before = self._last_measured = block[block.measured] if block.measured.any() else self._last_measured
+        if before is None or before.channels != channels or SAMPLES_MISSING not in channels.analogs:
+            return np.zeros(len(block), bool)
+        voltages = [channels.phasors.index(name) for name in channels.voltages]
+        level = np.abs(before.phasors[:, voltages]).max(initial=0)
+        is_low = np.abs(block.phasors[:, voltages]).max(axis=1, initial=0) < _DEAD_SHARE * level
+        return is_low & (block.analogs[:, channels.analogs.index(SAMPLES_MISSING)] < 0.5)
 
     def _is_gap(self, seconds: float, period_s: float) -> bool:
         return round(seconds / period_s) * period_s >= max(self._least_gap_s, period_s) * 0.99
@@ -76,7 +98,8 @@ class StreamWatch:
             return None
         seconds = end_s - self._invalid_since_s
         is_gap = self._is_gap(seconds, period_s) and (self._has_measured or seconds > _SETTLED_S)
-        return self._span("gap", INVALID, self._invalid_since_s, end_s) if is_gap else None
+        cause = NO_SIGNAL if self._is_dead else INVALID
+        return self._span("gap", cause, self._invalid_since_s, end_s) if is_gap else None
 
     def _end_invalid(self, end_s: float, period_s: float) -> None:
         if run := self._invalid_run(end_s, period_s):

@@ -1,0 +1,1 @@
+"""Looks back at recordings: any stretch as a table or a file, and the events in it. See docs/history.md."""

@@ -1,0 +1,120 @@
+"""The events of a recording or a live source, and their CSV."""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from pathlib import Path
+
+from tinypmu.c37118 import ConfigurationFrame, DataFrame
+from tinypmu.errors import Note, print_note
+from tinypmu.history.recording import Recording
+from tinypmu.history.table import pmu_set
+from tinypmu.history.window import Moment, Window
+from tinypmu.links.reading import read_events
+from tinypmu.phasors.events import Detector, PmuEvent, Thresholds
+from tinypmu.phasors.phasor_csv import name_cell
+from tinypmu.report import utc
+from tinypmu.site import Site, load_site, read_toml
+
+HEADER = "start,end,pmu,kind,channel,value,unit,amplitude,amplitude_unit,damping_percent"
+
+_LEAD_S, _TRAIL_S = 90.0, 30.0  # read around a window, to know the level before an event and how it ends
+_POLL_S = 0.5
+_LASTING_S = 3.0
+_DECIMALS = {"%": 1, "Hz": 4, "Hz/s": 3, "degrees": 2, "s": 3, "": 0}
+_MAX_SITE_BYTES = 8 << 20
+
+
+def site_for_events(path: str | Path | None) -> Site | None:
+    """A file that holds nothing but the [events] table will do."""
+    if path is None:
+        return None
+    values = read_toml(Path(path), "site file", _MAX_SITE_BYTES)
+    if list(values) == ["events"] and isinstance(values["events"], dict):
+        return Site((), options=values, path=Path(path))
+    return load_site(path)
+
+
+def find_events(
+    source: str | Path,
+    start: Moment = None,
+    end: Moment = None,
+    pmus: int | Iterable[int] | None = None,
+    site: str | Path | None = None,
+) -> list[PmuEvent]:
+    """The events of a recording that overlap the stretch from `start` to `end`, in order of their start.
+
+    The arguments are those of `read`, and the site file with the thresholds.
+    """
+    window, settings = Window.of(start, end), site_for_events(site)
+    detector = Detector(Thresholds.of(settings) if settings else None)
+    recording = Recording(source, window, pmu_set(pmus), settings, margins_s=(_LEAD_S, _TRAIL_S))
+    for block in recording.blocks():
+        detector.feed_block(block)
+    # A folder may hold a copy of some of its own frames.
+    events = {event for event in detector.flush() if window.touches(event.start_s, event.end_s)}
+    return sorted(events, key=lambda event: (event.start_s, event.pmu, event.kind, event.channel))
+
+
+def follow_events(
+    source: str, window: Window, pmus: list[int] | None, site: Site | None, note: Note = print_note
+) -> Iterator[PmuEvent]:
+    """Each event of a live source when it has ended. A lasting one is noted while it goes on.
+
+    Whatever stops the source, the events in progress come out first.
+    """
+    detector = Detector(Thresholds.of(site) if site else None)
+    try:
+        yield from _within(window, _follow(detector, source, window, pmus, note))
+    except (Exception, KeyboardInterrupt):
+        yield from _within(window, detector.flush())
+        raise
+    yield from _within(window, detector.flush())
+
+
+def _within(window: Window, events: Iterable[PmuEvent]) -> Iterator[PmuEvent]:
+    return (event for event in events if window.touches(event.start_s, event.end_s))
+
+
+def _follow(
+    detector: Detector, source: str, window: Window, pmus: list[int] | None, note: Note
+) -> Iterator[PmuEvent]:
+    polled_s, told, past_the_end = time.monotonic(), set[tuple[int, str, float]](), 0
+    id_code = pmus[0] if pmus and len(pmus) == 1 else None
+    with closing(read_events(source, id_code=id_code, idle_s=_POLL_S)) as frames:
+        for frame in frames:
+            if isinstance(frame, ConfigurationFrame) and frame.in_force:
+                for configuration in frame.configuration.pmus:
+                    detector.describe(configuration)
+            for report in frame.reports if isinstance(frame, DataFrame) else ():
+                if pmus is None or report.pmu in pmus:
+                    detector.feed(report)
+                past_the_end = past_the_end + 1 if report.time_s >= window.end_s else 0
+            if past_the_end > 2 * len(getattr(frame, "reports", "_")):  # one frame alone may be misdated
+                return
+            if (now_s := time.monotonic()) - polled_s > _POLL_S:
+                polled_s = now_s
+                yield from detector.poll(now_s)
+                lasting = {(e.pmu, e.kind, e.start_s): e for e in _within(window, detector.in_progress())}
+                told &= lasting.keys()
+                for key, event in lasting.items():
+                    if key not in told and event.end_s - event.start_s > _LASTING_S:
+                        told.add(key)
+                        note(f"going on since {plain_line(event)}")
+
+
+def csv_line(event: PmuEvent) -> str:
+    cells = [
+        f"{event.start_s:.6f}",
+        f"{event.end_s:.6f}",
+        str(event.pmu),
+        event.kind,
+        name_cell(event.channel),
+    ]
+    cells += [f"{event.value:z.{_DECIMALS[event.unit]}f}", event.unit]
+    cells += ["" if event.amplitude is None else f"{event.amplitude:.2f}", event.amplitude_unit]
+    return ",".join([*cells, "" if event.damping_percent is None else f"{event.damping_percent:z.1f}"])
+
+
+def plain_line(event: PmuEvent) -> str:
+    return f"{utc(event.start_s)} UTC  PMU {event.pmu}  {event.summary}"
