@@ -2,8 +2,10 @@
 
 import os
 import socket
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import signal as filters
 
 from tinypmu.c37118 import Command, ConfigurationFrame, DataFrame, Decoder, encode_command
 from tinypmu_sim.rig import EPOCH
@@ -61,6 +63,45 @@ def make_iio(root, types, old_layout=False):
     (root / "dev").mkdir()
     os.mkfifo(root / "dev/iio:device0")
     return device
+
+
+@dataclass
+class SoundCard:
+    """Each input passes high-pass filters, then is oversampled, filtered and decimated as in a codec."""
+
+    rate_hz: int = 48000
+    high_pass_hz: tuple = (3.0, 0.9)
+    gain: float = 1.0
+    minimum_phase: bool = False
+    skew_ppm: float = 43.0
+    pulse_s: float = 0.1
+    pulse_height: float = 0.3
+    crosstalk: float = 1e-3
+    noise: float = 1e-4
+
+    def record(self, signal, phases, start_s, seconds):
+        """The true times at which the samples leave the card, and the samples: phases, then the pulse."""
+        over, rate_hz = 8, self.rate_hz * (1 + 1e-6 * self.skew_ppm)
+        taps = filters.firwin(40 * over + 1, 0.96 / over, window=("kaiser", 9))
+        taps = filters.minimum_phase(np.convolve(taps, taps), n_fft=1 << 15) if self.minimum_phase else taps
+        taps = taps / taps.sum()
+        time_s = (
+            start_s + np.arange(-self.rate_hz, int(seconds * self.rate_hz)) / rate_hz
+        )  # a second to settle
+        step_s = 1 / (over * rate_hz)
+        since_s = (time_s[0] + np.arange(over * len(time_s)) * step_s + step_s / 2) % 1
+        high = np.clip(since_s / step_s, 0, 1) - np.clip((since_s - self.pulse_s) / step_s, 0, 1)
+        pulse = self.pulse_height * filters.upfirdn(taps, high, down=over)[: len(time_s)]
+        # To the mains, that filter is a delay.
+        delay_s = -np.angle(taps @ np.exp(-2j * np.pi * 50 * step_s * np.arange(len(taps)))) / (
+            2 * np.pi * 50
+        )
+        mains = signal.waveform(time_s - delay_s)[:, :phases]
+        values = self.gain * np.column_stack([mains, pulse + self.crosstalk * mains[:, 0]])
+        for corner_hz in self.high_pass_hz:
+            values = filters.lfilter(*filters.butter(1, corner_hz, "high", fs=rate_hz), values, axis=0)
+        values += np.random.default_rng(1).normal(0.002, self.noise, values.shape)
+        return time_s[self.rate_hz :], np.clip(values[self.rate_hz :], -1, 32767 / 32768)
 
 
 class Client:

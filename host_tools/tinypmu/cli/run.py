@@ -14,7 +14,7 @@ def run(
         typer.Argument(help="A settings file. Default: three 16-bit channels at 4800 Hz on standard input."),
     ] = None,
 ) -> None:
-    """Be the PMU on a Raspberry Pi: samples from IIO or a pipe, frames on TCP or serial."""
+    """Be the PMU on a Raspberry Pi: samples from ALSA, IIO or a pipe, frames on TCP or serial."""
     if os.name != "posix":
         raise UserError("tinypmu run needs Linux; use tinypmu flash for a Pico")
     from tinypmu.linux import service

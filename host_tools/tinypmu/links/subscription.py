@@ -14,8 +14,8 @@ from tinypmu.links.transports import Peer, Send
 
 BATCH_FRAMES = 1024
 _BATCH_S = 0.5
-_GRACE_S = 0.1
-_UNANSWERED_PULLS = 8  # not seconds, since a slow reader may hold up the whole loop
+_LULL_S = 0.005  # lets the socket be read, so that a slow reader does not pull more than it takes
+_UNANSWERED_PULLS = 10  # not seconds, since a slow reader may hold up the whole loop
 _CONSUMER_LIFE_S = 60
 
 
@@ -108,29 +108,29 @@ class Subscription:
 class _Puller:
     """nats-py's `fetch` holds a batch back until it is full; this hands each message on at once.
 
-    A pull that expires should end with status 408, but nats-server 2.9 drops some without a word. So our
-    own clock ends a pull too, and only several in a row without any answer mean that the link is dead.
+    A pull that expires should end with status 408, but nats-server 2.9 drops some without a word. So we
+    renew a pull halfway through its life, and only a run of them without any answer is a dead link.
     """
 
     def __init__(self, broker: Broker, consumer: str) -> None:
         self._client = broker.client
         self._subject = f"$JS.API.CONSUMER.MSG.NEXT.{broker.stream}.{consumer}"
-        self._inbox = broker.client.new_inbox()
+        self._inbox = ""
         self._messages: asyncio.Queue[Any] = asyncio.Queue()
-        self._pulls = self._answered_pull = self._delivered = 0
+        self._unanswered = self._delivered = 0
 
     async def batch(self) -> AsyncIterator[tuple[int, Any]]:
-        if not self._pulls:
-            await self._client.subscribe(f"{self._inbox}.*", cb=self._messages.put)
-        if self._pulls - self._answered_pull >= _UNANSWERED_PULLS:
+        if not self._inbox:
+            self._inbox = self._client.new_inbox()
+            await self._client.subscribe(self._inbox, cb=self._messages.put)
+        if self._unanswered >= _UNANSWERED_PULLS:
             raise nats.errors.TimeoutError
-        self._pulls += 1
-        reply_to, expires_s = f"{self._inbox}.{self._pulls}", time.monotonic() + _BATCH_S
-        request = {"batch": BATCH_FRAMES, "expires": int(_BATCH_S * 1e9)}
-        await self._client.publish(self._subject, json.dumps(request).encode(), reply_to)
-        last = self._delivered + BATCH_FRAMES
-        while self._delivered < last and (message := await self._next(expires_s)):
-            self._answered_pull = self._pulls
+        self._unanswered += 1
+        request = {"batch": BATCH_FRAMES, "expires": int(2 * _BATCH_S * 1e9)}
+        await self._client.publish(self._subject, json.dumps(request).encode(), self._inbox)
+        last, renew_s = self._delivered + BATCH_FRAMES, time.monotonic() + _BATCH_S
+        while self._delivered < last and (message := await self._next(renew_s)):
+            self._unanswered = 0
             if message.reply:
                 sequence = message.metadata.sequence
                 self._delivered += 1
@@ -139,13 +139,11 @@ class _Puller:
                 yield sequence.stream, message
             elif (message.headers or {}).get("Status") != "408":
                 raise nats.errors.ConnectionClosedError
-            elif message.subject == reply_to:  # and not the end of a pull that we had given up
-                return
 
-    async def _next(self, expires_s: float) -> Any:
+    async def _next(self, renew_s: float) -> Any:
         if not self._messages.empty():
             return self._messages.get_nowait()
         with suppress(TimeoutError):
-            async with asyncio.timeout(max(expires_s - time.monotonic(), 0) + _GRACE_S):
+            async with asyncio.timeout(max(renew_s - time.monotonic(), _LULL_S)):
                 return await self._messages.get()
         return None

@@ -1,4 +1,4 @@
 """The firmware loop as a Linux service, as on a Raspberry Pi. See docs/raspberry-pi.md.
 
-sources (bytes) -> scans (counts) -> pacing (a row per sample, lost or not) -> live (frames) -> server
+sources, alsa (bytes) -> scans (counts) -> pacing (a row per sample, lost or not) -> live (frames) -> server
 """

@@ -1,5 +1,6 @@
 """The firmware loop on live scans: scans in, C37.118 frames out. It owns no descriptor."""
 
+import cmath
 import copy
 import logging
 import math
@@ -66,6 +67,7 @@ class LivePmu:
         self._pacer, self._finder, self._clock = pacer, finder, clock
         self._notices, self._link = Notices(), MemoryLink()
         self._pmu: Pmu | None = None
+        self._response = finder.response
         self.samples_lost = 0
         self.delay_ticks = self._rehearse()
 
@@ -73,7 +75,7 @@ class LivePmu:
         """Run every kernel once, so that numba does not compile while samples wait."""
         rate_hz = self._settings.sample_rate_hz
         rehearsal = HostedPmu(self._settings, pulses=[(0.1 * rate_hz, 0), (1.1 * rate_hz, 1)])
-        rehearsal.feed((np.zeros((int(1.2 * rate_hz), 3 * self._settings.groups)), None))
+        rehearsal.feed((np.zeros((int(1.2 * rate_hz), self._settings.channels)), None))
         return rehearsal.pmu.meter.delay_ticks
 
     def feed(self, scans: Scans, arrived_ns: int) -> Iterator[bytes]:
@@ -86,13 +88,27 @@ class LivePmu:
                     if position >= self._first_sample:
                         self._pulses.append((position - self._first_sample, self._name(position, arrived_ns)))
             yield from self._measure(pmu, run.values[:, :-1])
+            if self._finder.response != self._response:
+                self._correct_for(self._finder.response)
             if run.breaks:
                 # What the clock model knows no longer holds. Before it goes, let the loop report the loss.
                 rows = (
                     (self.delay_ticks - 1) * self._settings.sample_rate_hz / self._settings.ticks_per_second
                 )
-                yield from self._measure(pmu, np.full((int(rows), 3 * self._settings.groups), np.nan))
+                yield from self._measure(pmu, np.full((int(rows), self._settings.channels), np.nan))
                 self._pmu = None
+
+    def _correct_for(self, response: complex) -> None:
+        """The loop's gains are fixed at its start, so it starts again."""
+        gain, turn_rad = cmath.polar(response / self._response)
+        settings = self._settings
+        settings.scale = [scale / gain for scale in settings.scale]
+        settings.phase_deg = [phase_deg - math.degrees(turn_rad) for phase_deg in settings.phase_deg]
+        self._response, self._pmu = response, None
+        inverts = response.real < 0
+        lead_deg = math.degrees(cmath.phase(-response if inverts else response))
+        what = "inverts, and " * inverts + f"leads by {lead_deg:.2f} degrees"
+        _log.info("the pulse shows that the card %s; every channel is corrected for that", what)
 
     def _measure(self, pmu: Pmu, values: np.ndarray) -> Iterator[bytes]:
         self._samples.put((values, None))
@@ -104,7 +120,7 @@ class LivePmu:
                 del sent[:size]
 
     def _start(self, first_sample: int) -> Pmu:
-        kernels = _with_pulse_error(compiled_kernels(), self._finder)
+        kernels = _with_pulse_error(compiled_kernels(self._settings.phases), self._finder)
         self._first_sample, self._pulses = first_sample, _PulseQueue()
         self._samples = ArraySamples(kernels, self._settings.groups)
         second, past_ns = divmod(self._unix_ns(first_sample), 1_000_000_000)

@@ -1,16 +1,20 @@
 """The [linux] table of a settings file."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from tinypmu.errors import did_you_mean
 from tinypmu.firmware.settings_file import Table
 
-from .scans import Column, Layout, ScanType
+from .alsa import FORMATS, Alsa
+from .scans import Layout, ScanType
 
+DEFAULT_PORT = 4712
 _PIPE_KEYS = ("format", "columns")
 _KEYS = (
     *("source", "channels", "timestamps", *_PIPE_KEYS),
-    *("pps", "pulse_channel", "pulse_error_us"),
+    *("pps", "pulse_channel", "pulse_error_us", "calibrate"),
     *("listen", "port", "serial", "baud"),
 )
 _MAX_COLUMNS = 256
@@ -32,11 +36,12 @@ class Iio:
 
 @dataclass(frozen=True)
 class Options:
-    source: Pipe | Iio
+    source: Pipe | Iio | Alsa
     pps: str | None
     pulse_error_us: float | None
     tcp: tuple[str, int] | None
     serial: tuple[str, int] | None
+    calibrate: bool
 
 
 def read_options(table: Table, channel_count: int, folder: Path) -> Options:
@@ -48,18 +53,25 @@ def read_options(table: Table, channel_count: int, folder: Path) -> Options:
     pulse_keys = [key for key in ("pps", "pulse_channel") if key in table.values]
     if len(pulse_keys) > 1:
         raise table.fault("pps and pulse_channel are both set; keep one")
-    error_us = table.get("pulse_error_us", float)
-    if error_us is not None and not (error_us > 0 and pulse_keys):
-        raise table.fault("pulse_error_us must be above zero, and needs pps or pulse_channel")
 
     name = table.get("source", str, "-")
-    source: Pipe | Iio
-    if name == "-" or ("/" in name and not Path(name).name.startswith("iio:")):
+    source: Pipe | Iio | Alsa
+    if name.lower().startswith("alsa:"):
+        source = _alsa(table, name[len("alsa:") :].strip(), channel_count)
+    elif re.match(r"(plug)?hw:", name):
+        raise table.fault(f'{name} is a sound card; write source = "alsa:{name}"')
+    elif name == "-" or ("/" in name and not Path(name).name.startswith("iio:")):
         source = Pipe(None if name == "-" else folder / name, _pipe_layout(table, channel_count))
     else:
         source = _iio(table, Path(name).name, channel_count)
+    has_card_pulse = isinstance(source, Alsa) and source.pulse is not None
+    if not has_card_pulse:
+        _refuse(table, "calibrate", because="it needs a sound card that records the pulse")
+    error_us = table.get("pulse_error_us", float)
+    if error_us is not None and not (error_us > 0 and (pulse_keys or has_card_pulse)):
+        raise table.fault("pulse_error_us must be above zero, and needs pps or pulse_channel")
 
-    serial, port = table.get("serial", str), table.get("port", int, 4712)
+    serial, port = table.get("serial", str), table.get("port", int, DEFAULT_PORT)
     if not 0 <= port <= 65535:
         raise table.fault(f"port is {port}; give one from 0 to 65535")
     if not serial:
@@ -71,6 +83,7 @@ def read_options(table: Table, channel_count: int, folder: Path) -> Options:
         error_us,
         (table.get("listen", str, "127.0.0.1"), port) if wants_tcp else None,
         (serial, table.get("baud", int, 115200)) if serial else None,
+        table.get("calibrate", bool, True),
     )
 
 
@@ -106,12 +119,28 @@ def _pipe_layout(table: Table, channel_count: int) -> Layout:
     if kind.repeat > 1:
         raise table.fault("format describes one value; remove its X, and set columns")
     channels, pulse = _chosen(table, list(range(channel_count)), int)
-    used = channels + pulse
+    return Layout.interleaved(kind, _column_count(table, channels + pulse), channels, next(iter(pulse), None))
+
+
+def _alsa(table: Table, device: str, channel_count: int) -> Alsa:
+    _refuse(table, "timestamps", because="a sound card has none")
+    if not device.isprintable() or not device:
+        raise table.fault("source names no card; `arecord -l` lists them, and card NAME is alsa:hw:NAME")
+    formats = (table.get("format", str).upper(),) if "format" in table.values else tuple(FORMATS)
+    if formats[0] not in FORMATS:
+        raise table.fault(f"format is {table.values['format']!r}; {did_you_mean(formats[0], FORMATS)}")
+    channels, pulse = _chosen(table, list(range(channel_count)), int)
+    if not pulse and "pps" not in table.values:
+        inputs = range(min(table.get("columns", int, _MAX_COLUMNS), _MAX_COLUMNS))
+        pulse = [column for column in inputs if column not in channels][:1]
+    return Alsa(device, formats, _column_count(table, channels + pulse), channels, next(iter(pulse), None))
+
+
+def _column_count(table: Table, used: list[int]) -> int:
     count = table.get("columns", int, len(used))
     if count > _MAX_COLUMNS or not all(0 <= column < count for column in used):
         raise table.fault(
             f"columns {used} do not fit a scan of {count}; count from 0,"
             f" and set columns to the number of values in a scan, at most {_MAX_COLUMNS}"
         )
-    columns = [Column(column * kind.storage_bytes, kind) for column in used]
-    return Layout(count * kind.storage_bytes, columns[: len(channels)], columns[-1] if pulse else None)
+    return count

@@ -113,15 +113,19 @@ class StampPacer(Pacer):
 
 
 class ArrivalPacer(Pacer):
-    """Without timestamps, only the time of arrival tells of a loss: all that follows one stays late."""
+    """Without timestamps, only the time of arrival tells of a loss: all that follows one stays late.
+
+    If the source `tells_losses`, scans that are merely late are kept.
+    """
 
     _LATE_NS = 0.1e9
     _CATCH_UP_NS = 1e9
     _BACKLOG_S = 0.5
     _RATE_WINDOW_NS, _RATE_WINDOWS = 2e9, 4
 
-    def __init__(self, rate_hz: float) -> None:
+    def __init__(self, rate_hz: float, tells_losses: bool = False) -> None:
         super().__init__(rate_hz)
+        self._tells_losses = tells_losses
         self._late_since_ns = math.inf
         self._received = 0
         self._windows: list[tuple[int, float]] = []  # when each began, and its least lag behind the count
@@ -145,7 +149,7 @@ class ArrivalPacer(Pacer):
             )
             return
         self._advance(rows)
-        if late_ns > self._LATE_NS:
+        if late_ns > self._LATE_NS and not self._tells_losses:
             yield Run(np.full((rows, columns), np.nan), rows)
         else:
             # The line hugs the earliest arrivals, and gives way no faster than a slow crystal needs.

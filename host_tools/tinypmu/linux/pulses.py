@@ -17,6 +17,8 @@ class PulseFinder:
 
     error_us = 0.0
     """A bound on the error of a position. It may be a bias, so averaging does not shrink it."""
+    response: complex = 1
+    """What the converter does to a phasor, as far as the pulses have shown it."""
 
     def find(self, levels: np.ndarray, pacer: Pacer) -> list[float]:
         """Return the positions of new pulses, given the pulse column of the run that `pacer` just placed."""

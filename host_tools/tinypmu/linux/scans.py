@@ -67,7 +67,7 @@ class Scans:
     stamps_ns: np.ndarray | None = None
     """On the monotonic clock."""
     overflowed: bool = False
-    """The buffer was full, so later scans have been dropped."""
+    """Scans have been dropped next to these, and nothing says how many."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,13 @@ class Layout:
     channels: list[Column]
     pulse: Column | None = None
     timestamp: Column | None = None
+
+    @classmethod
+    def interleaved(cls, kind: ScanType, count: int, channels: list[int], pulse: int | None) -> "Layout":
+        """`count` values of one type in each scan, of which `channels` and `pulse` are used."""
+        columns = [Column(index * kind.storage_bytes, kind) for index in range(count)]
+        used = [columns[index] for index in channels]
+        return cls(count * kind.storage_bytes, used, None if pulse is None else columns[pulse])
 
     def decode(self, whole_scans: bytes, overflowed: bool = False) -> Scans:
         scans = np.frombuffer(whole_scans, np.uint8).reshape(-1, self.scan_bytes)

@@ -8,7 +8,10 @@ from pathlib import Path
 
 from tinypmu.errors import UserError
 from tinypmu.firmware.settings_file import load_settings
+from tinypmu_edge.settings import Settings
 
+from .alsa import Alsa, AlsaSource
+from .coupled_pulses import CoupledPulses
 from .live import LivePmu
 from .options import Iio, Options, read_options
 from .pacing import ArrivalPacer, StampPacer
@@ -19,6 +22,7 @@ from .sources import IioSource, Source, open_pipe
 from .system_clock import SystemClock
 
 _SILENCE_S = 2.0
+_CARD_RATE_HZ, _SLOWEST_CARD_HZ = 48000, 8000
 _INTERRUPT_LATENCY_US = 50.0  # an allowance for the pulse's own timestamp
 _log = logging.getLogger(__name__)
 
@@ -27,18 +31,26 @@ def run(settings_path: Path | None, clock: SystemClock) -> None:
     root = Path(os.environ.get("TINYPMU_SYSROOT", "/"))  # where /sys and /dev are
     file = load_settings(settings_path)
     settings, table = file.settings(), file.hardware("linux")
-    rate_hz, channel_count = settings.sample_rate_hz, 3 * settings.groups
-    options = read_options(table, channel_count, settings_path.parent if settings_path else Path())
-    with closing(Server(settings)) as server, closing(_open_source(options, root, rate_hz)) as source:
-        if len(source.layout.channels) != channel_count:
-            raise table.fault(
-                f"channels gives {len(source.layout.channels)} values; give {channel_count}:"
-                " three voltages, then three currents for each of current_groups"
+    options = read_options(table, settings.channels, settings_path.parent if settings_path else Path())
+    is_card = isinstance(options.source, Alsa)
+    if is_card:
+        settings = file.settings(sample_rate_hz=_CARD_RATE_HZ)
+        if settings.sample_rate_hz < _SLOWEST_CARD_HZ or settings.sample_rate_hz % 1:
+            raise file.top.fault(f"a sound card cannot sample at {settings.sample_rate_hz} Hz; give 48000")
+    rate_hz = settings.sample_rate_hz
+    with closing(Server(settings)) as server, closing(_open_source(options, root, rate_hz, clock)) as source:
+        if len(source.layout.channels) != settings.channels:
+            wanted = (
+                "three voltages, then three currents" if settings.phases > 1 else "a voltage, then a current"
             )
-        finder = _pulse_finder(options, source.layout, root, rate_hz, clock)
+            raise table.fault(
+                f"channels gives {len(source.layout.channels)} values; give {settings.channels}:"
+                f" {wanted} for each of current_groups, or change wiring"
+            )
+        finder = _pulse_finder(options, source.layout, root, settings, clock)
         outputs = [server.listen(*options.tcp)] if options.tcp else []
         outputs += [server.open_serial(*options.serial)] if options.serial else []
-        pacer = StampPacer(rate_hz) if source.layout.timestamp else ArrivalPacer(rate_hz)
+        pacer = StampPacer(rate_hz) if source.layout.timestamp else ArrivalPacer(rate_hz, is_card)
         pmu = LivePmu(settings, pacer, finder, clock)
         server.describe(pmu.delay_ticks)
         source.start()
@@ -51,16 +63,21 @@ def run(settings_path: Path | None, clock: SystemClock) -> None:
                 _log.warning("%d samples were lost in all", pmu.samples_lost)
 
 
-def _open_source(options: Options, root: Path, rate_hz: float) -> Source:
+def _open_source(options: Options, root: Path, rate_hz: float, clock: SystemClock) -> Source:
     source = options.source
+    if isinstance(source, Alsa):
+        return AlsaSource(source, rate_hz, clock)
     if isinstance(source, Iio):
         return IioSource(root, source.name, source.channels, source.pulse_channel, source.timestamps, rate_hz)
     return open_pipe(source.path, source.layout)
 
 
 def _pulse_finder(
-    options: Options, layout: Layout, root: Path, rate_hz: float, clock: SystemClock
+    options: Options, layout: Layout, root: Path, settings: Settings, clock: SystemClock
 ) -> PulseFinder:
+    rate_hz = settings.sample_rate_hz
+    if layout.pulse and isinstance(options.source, Alsa):
+        return CoupledPulses(rate_hz, settings.nominal_hz, options.pulse_error_us, options.calibrate)
     if layout.pulse:
         return ChannelPulses(rate_hz, options.pulse_error_us)
     if not options.pps:

@@ -13,7 +13,7 @@ from tinypmu.errors import UserError
 
 from .scans import Column, Layout, Scans, ScanType
 
-_PIPE_BYTES = 1 << 20  # the most that an ordinary user may ask for
+PIPE_BYTES = 1 << 20  # the most that an ordinary user may ask for
 _BUFFER_S = 2.0
 _WAKE_S = 0.004
 _TIMESTAMP = "timestamp"
@@ -25,7 +25,7 @@ class Source:
     def __init__(self, name: str, descriptor: int, layout: Layout, capacity_scans: float = math.inf) -> None:
         self.name, self.layout = name, layout
         self._descriptor, self._capacity_scans = descriptor, capacity_scans
-        self._read_bytes = _PIPE_BYTES if capacity_scans == math.inf else capacity_scans * layout.scan_bytes
+        self._read_bytes = PIPE_BYTES if capacity_scans == math.inf else capacity_scans * layout.scan_bytes
         self.partial_scan = b""
 
     def fileno(self) -> int:
@@ -61,12 +61,16 @@ def open_pipe(path: Path | None, layout: Layout) -> Source:
     if not (stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode)):
         os.close(descriptor)
         raise UserError(
-            f"{name} is not a pipe; pipe live samples in, or name an IIO device as source under [linux];"
+            f"{name} is not a pipe; pipe live samples in, or name a device as source under [linux];"
             " tinypmu replay reads recordings"
         )
-    with suppress(OSError, AttributeError):
-        fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+    enlarge_pipe(descriptor)
     return Source(name, descriptor, layout)
+
+
+def enlarge_pipe(descriptor: int) -> None:
+    with suppress(OSError, AttributeError):
+        fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, PIPE_BYTES)
 
 
 def _get(attribute: Path) -> str:
@@ -87,7 +91,11 @@ def _find_device(root: Path, name: str) -> Path:
     if len(found) == 1:
         return found[0]
     listed = ", ".join(f"{path.name} ({_get(path / 'name')})" for path in found or devices)
-    remedy = f"choose from {listed}" if listed else "load the converter's driver or overlay"
+    remedy = (
+        f"choose from {listed}"
+        if listed
+        else "load the converter's driver, or name a sound card as alsa:hw:NAME"
+    )
     raise UserError(f"there is {'more than one' if found else 'no'} IIO device {name!r}; {remedy}")
 
 

@@ -23,6 +23,9 @@ class SystemClock:
     def monotonic_ns(self) -> int:
         return time.monotonic_ns()
 
+    def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)
+
     def unix_minus_monotonic_ns(self) -> int:
         """Constant except when the clock is stepped. Of a few readings, the least disturbed is taken."""
         readings = [(time.monotonic_ns(), time.time_ns(), time.monotonic_ns()) for _ in range(3)]

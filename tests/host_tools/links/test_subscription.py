@@ -14,7 +14,7 @@ class FakeClient:
     """Answers each pull as `answers` says: "data", "expiry" (of the pull before), or None for not at all."""
 
     def __init__(self, answers):
-        self.answers, self.inboxes, self.sent = iter(answers), [], 0
+        self.answers, self.sent = iter(answers), 0
 
     def new_inbox(self):
         return "inbox"
@@ -23,12 +23,9 @@ class FakeClient:
         self.deliver = cb
 
     async def publish(self, subject, request, inbox):
-        self.inboxes.append(inbox)
         for answer in next(self.answers, None) or ():
             if answer == "expiry":
-                await self.deliver(
-                    SimpleNamespace(reply="", subject=self.inboxes[-2], headers={"Status": "408"})
-                )
+                await self.deliver(SimpleNamespace(reply="", headers={"Status": "408"}))
             else:
                 self.sent += 1
                 metadata = SimpleNamespace(sequence=SimpleNamespace(consumer=self.sent, stream=self.sent))
@@ -37,8 +34,8 @@ class FakeClient:
 
 def test_a_dropped_pull_is_repeated_and_only_a_run_of_them_is_a_dead_link(monkeypatch):
     monkeypatch.setattr(subscription, "_BATCH_S", 0.001)
-    monkeypatch.setattr(subscription, "_GRACE_S", 0.001)
-    client, batches = FakeClient([["data"], *[None] * 7, ["expiry", "data"]]), []
+    monkeypatch.setattr(subscription, "_LULL_S", 0.001)
+    client, batches = FakeClient([["data"], *[None] * 9, ["expiry", "data"]]), []
 
     async def pull():
         puller = subscription._Puller(SimpleNamespace(client=client, stream="s"), "c")
@@ -47,4 +44,4 @@ def test_a_dropped_pull_is_repeated_and_only_a_run_of_them_is_a_dead_link(monkey
 
     with pytest.raises(nats.errors.TimeoutError):
         asyncio.run(pull())
-    assert batches == [[1], *[[]] * 7, [2], *[[]] * 8]
+    assert batches == [[1], *[[]] * 9, [2], *[[]] * 10]
