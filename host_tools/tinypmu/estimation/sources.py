@@ -42,7 +42,7 @@ def recorded(
     ours, met = [pmu.id for pmu in site.pmus], set()
 
     def reports() -> Iterator[Report]:
-        for report in read_recordings(paths):
+        for report in read_recordings(paths, site):
             met.add(report.pmu)
             yield report
 
