@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 from linux_bench import RMS_COUNTS, Client, FakeClock, assert_pulse, make_iio, make_pps, monotonic_ns
+from stream_support import until
 from support import TINYPMU, assert_one_line_error, tinypmu, tool
 from tinypmu.errors import UserError
 from tinypmu.firmware.settings_file import Table
@@ -129,6 +130,29 @@ def test_an_iio_device_with_kernel_pulses_locks_and_survives_an_overrun(
     assert not locked.between(4.33, 4.4).valid.any()
     assert locked.between(4.25, 4.35).analog(status.SAMPLES_MISSING) == pytest.approx(1)
     assert f"lost {4 * 4800 - len(time_s)} samples" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "source", ['"./dev/iio"', '"adc"\nchannels = ["voltage0", "voltage2"]\ntimestamps = false']
+)
+def test_one_phase_and_its_current_from_a_pipe_or_iio(tmp_path, monkeypatch, caplog, source):
+    monkeypatch.setenv("TINYPMU_SYSROOT", str(tmp_path))
+    caplog.set_level(logging.INFO)
+    make_iio(tmp_path, ELEMENTS)
+    (tmp_path / "dev/iio").symlink_to("iio:device0")
+    top = 'wiring = "single-phase"\ncurrent_groups = 1\nscale = [0.02, 0.001]'
+    path = settings_file(tmp_path, f"source = {source}\nport = 0", top)
+    turn_rad = 2 * np.pi * 49.9 * np.arange(2000)[:, None] / 4800
+    counts = (np.sqrt(2) * np.array([11_500, 5000]) * np.cos(turn_rad - [0, 0.5])).round().astype("<i2")
+    with ThreadPoolExecutor(1) as pool, open(os.open(tmp_path / "dev/iio", os.O_RDWR), "wb") as node:
+        outcome = pool.submit(service.run, path, FakeClock())
+        address = until(lambda: outcome.result() if outcome.done() else re.search(r"tcp://\S+", caplog.text))
+        client = Client(address[0]).start()
+        node.write(counts.tobytes())
+    report = client.reports_to_the_end()[-1]
+    assert report.valid and report.freq_hz == pytest.approx(49.9, abs=0.005)
+    assert list(report.phasors) == ["VA", "IA"] and abs(report.phasors["VA"]) == pytest.approx(230, rel=2e-3)
+    assert report.phasors["IA"] / report.phasors["VA"] == pytest.approx(5 / 230 * np.exp(-0.5j), rel=2e-3)
 
 
 def test_a_stop_request_turns_the_buffer_off(tmp_path):
