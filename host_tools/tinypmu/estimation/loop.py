@@ -16,8 +16,12 @@ def estimates(
 ) -> Generator[Estimate, None, None]:
     """Checks each PMU's first reports against the site file, and notes each kind of trouble once."""
     news = News(estimator.model, note)
-    for snapshot in _checked(snapshots, SiteCheck(estimator.model, note)):
-        yield news.tell(estimator.update(snapshot))
+    try:
+        for snapshot in _checked(snapshots, SiteCheck(estimator.model, note)):
+            yield news.tell(estimator.update(snapshot))
+    except (KeyboardInterrupt, GeneratorExit):  # the second if the caller was at work when it was stopped
+        news.sum_up()
+        raise
     news.sum_up()
 
 

@@ -62,6 +62,8 @@ class SiteCheck:
     def _check_names(self, report: Report) -> None:
         for name in self._unseen[report.pmu]:
             remedy = did_you_mean(name, report.phasors)
+            if name == "V1" and "VA" in report.phasors:
+                remedy = 'for a single-phase PMU, write voltage = "VA"'
             raise UserError(f"{self._path}: PMU {report.pmu} sends no channel {name}; {remedy}")
 
     def _check_frequency(self, report: Report, earlier: list[Report]) -> None:
@@ -118,7 +120,9 @@ class SiteCheck:
         factor = -np.vdot(of_currents, of_voltages).real / np.vdot(of_currents, of_currents).real
         left = np.linalg.norm(of_voltages + factor * of_currents) ** 2
         is_explained = left < (1 - _EXPLAINED_SHARE) * min(misfit, np.linalg.norm(of_voltages) ** 2)
-        if is_explained and abs(factor - 1) > _LEAST_SCALE_ERROR:
+        site = model.site
+        tolerance = _LEAST_SCALE_ERROR + 3 * site.impedance_tolerance + 0.02 * site.accuracy_class
+        if is_explained and abs(factor - 1) > tolerance:
             self._rows_to_fit = math.inf
             remedy = "their direction: positive is out of the bus"
             if factor > 0:

@@ -30,7 +30,7 @@ def state_table(model: MeasurementModel, estimate: Estimate, max_rows: int) -> G
     angle_deg = np.angle(voltage_pu * voltage_pu[reference].conj(), deg=True)
     # If not all fit: the buses of troubled PMUs, then other flagged ones, then the furthest from 1 pu.
     urgency = np.nan_to_num(abs(abs(voltage_pu) - 1))
-    urgency[list(flags)] += 10
+    urgency[np.array(list(flags), int)] += [1 if words == "unchecked" else 10 for words in flags.values()]
     urgency[[bus for pmu in estimate.pmu_flags for bus in model.pmu_buses[pmu]]] += 10
     shown = np.sort(np.argsort(-urgency, kind="stable")[:max_rows])
 

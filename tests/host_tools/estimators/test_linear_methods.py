@@ -29,9 +29,10 @@ def solved(name):
     return grid, full_site(grid, minimal_placement(grid)), grid.power_flow()
 
 
-def on_case14(method, buses=(2, 4, 6, 7, 9, 13), **options):
+def on_case14(method, exact=False):
     grid, _, true_pu = solved("case14")
-    return make_estimator(full_site(grid, buses), method, grid, **options), true_pu
+    site = full_site(grid, (2, 4, 6, 7, 9, 13))
+    return make_estimator(site.exact() if exact else site, method, grid), true_pu
 
 
 @every_method
@@ -91,14 +92,14 @@ def test_a_pmu_that_leaves_and_returns_and_frames_that_are_lost(method):
             {2: "missing" if number < 15 else "invalid"} if 5 <= number < 30 else {}
         )
         # Only the PMU at bus 2 sees bus 1.
-        assert unknown[0] + (estimate.bus_flags == {0: "predicted"}) == (5 <= number < 30)
+        assert unknown[0] + (estimate.bus_flags.get(0) == "predicted") == (5 <= number < 30)
         assert unknown[0] or not 13 < number < 30
         assert not unknown[1:].any()
 
 
 @every_method
 def test_stated_intervals_hold_the_truth_under_moving_load(method):
-    estimator, flow_pu = on_case14(method)
+    estimator, flow_pu = on_case14(method, exact=True)
     swing_pu = estimator.grid.power_flow(1.05 * estimator.grid.injection_pu) - flow_pu
     rng, held = np.random.default_rng(0), []
     for time_s in np.arange(300) / 60:

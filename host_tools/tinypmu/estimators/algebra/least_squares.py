@@ -11,6 +11,7 @@ from tinypmu.estimators.algebra.cholesky import SparseCholesky, entry_pairs
 _REMEMBERED_SUBSETS = 32
 _VANISHED_PIVOT = 1e-11
 _NULL_COMPONENT = 1e-7
+_LEAST_REDUNDANCY = 1e-6
 _FINEST_VOLTAGE_PU = 1e-9
 _SOLVED_PU = 1e-9
 _MAX_REFINEMENTS = 6
@@ -76,6 +77,15 @@ class LeastSquares:
 
     def solver(self, present: np.ndarray) -> Solver:
         return self._solver(present.tobytes())
+
+    def critical(self, present: np.ndarray) -> np.ndarray:
+        """By row: it is present, and no other row could contradict it."""
+        cholesky, weights = self._cholesky, self._unit_weights * present
+        factor = self._gain_by_weight @ weights
+        cholesky.factorise_singular(factor, _VANISHED_PIVOT)
+        inverse = 2 * cholesky.invert(factor).conj()
+        inverse[cholesky.diagonal] /= 2
+        return weights * (inverse @ self._gain_by_weight).real > 1 - _LEAST_REDUNDANCY
 
     def _analyse(self, subset: bytes) -> Observability:
         """Numerical, on rows of equal size: a bus is unobservable if it moves when the pinned ones do."""

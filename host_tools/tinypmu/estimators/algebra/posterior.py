@@ -38,12 +38,6 @@ class Posterior:
     covariance: np.ndarray
     """In the layout of the fitter's `cholesky`."""
     prior: Prior
-    weights: np.ndarray
-    entries: np.ndarray
-    """Of the Jacobian."""
-    turned_pu: np.ndarray
-    """The phasors where the Jacobian was taken."""
-    residual_pu: np.ndarray
     cost: float
     """Chi-square, with two degrees of freedom for each row if every state has a prior."""
 
@@ -64,8 +58,6 @@ class Fitter:
         row, first, second = entry_pairs(jacobian.indptr)
         once = first <= second
         self._pair_row, self._first, self._second = row[once], first[once], second[once]
-        self._pair_count = np.where(self._first == self._second, 1.0, 2.0)
-        self._row_starts = np.searchsorted(self._pair_row, np.arange(rows))
         pairs = np.array([columns[self._first], columns[self._second]])
         parts = np.arange(2 * buses).reshape(-1, 2).T
         self.cholesky: DenseCholesky | SparseCholesky = DenseCholesky(size)
@@ -75,7 +67,7 @@ class Fitter:
         self._slots, self._part_slots = self.cholesky.slots(*pairs), self.cholesky.slots(*parts)
 
     def fit(self, prior: Prior, phasors_pu: np.ndarray, weights: np.ndarray) -> Posterior:
-        """A row with no weight takes no part, but gets its residual."""
+        """A row with no weight takes no part."""
         cholesky, state = self.cholesky, prior.mean.copy()
         entries = self._entries.copy()
         turned_pu, residual_pu = self._residual(state, phasors_pu)
@@ -101,7 +93,7 @@ class Fitter:
         moved = (state - prior.mean)[prior.states]
         cost = weights @ abs(residual_pu) ** 2 + moved @ prior.information @ moved
         cost += prior.offset_precision @ (state[self.offsets] - prior.offset_centre_rad) ** 2
-        return Posterior(state, cholesky.invert(factor), prior, weights, entries, about_pu, residual_pu, cost)
+        return Posterior(state, cholesky.invert(factor), prior, cost)
 
     def _residual(self, state: np.ndarray, phasors_pu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         turned_pu = phasors_pu * np.exp(-1j * state[self.offsets])[self._row_pmu]
@@ -124,37 +116,6 @@ class Fitter:
         """Three rows, by bus: the variances of the real and the imaginary part, and their covariance."""
         variances = posterior.covariance[self.cholesky.diagonal[self.voltages]]
         return np.array([variances[::2], variances[1::2], posterior.covariance[self._part_slots]])
-
-    def row_test(self, posterior: Posterior, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's squared normalised residual, used or not, and its redundancy from 0 to 2."""
-        first, second = posterior.entries[self._first], posterior.entries[self._second]
-        second *= posterior.covariance[self._slots] * self._pair_count
-        terms = (first.conj() * second).real
-        # The fit takes variance from the residual of a row that it used, and adds to that of another.
-        signed = np.where(posterior.weights > 0, -weights, weights)
-        total = 2 + signed * np.add.reduceat(terms, self._row_starts)
-        uneven = signed * np.add.reduceat(first * second, self._row_starts)
-        on_axes = posterior.residual_pu * np.exp(-0.5j * np.angle(uneven))
-        rounding = 1e-4 + 1e-13 * weights * np.add.reduceat(abs(terms), self._row_starts)
-        major, minor = np.maximum([total + abs(uneven), total - abs(uneven)], rounding)
-        return 2 * weights * (on_axes.real**2 / major + on_axes.imag**2 / minor), total
-
-    def clock_test(self, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
-        """By PMU: the score for an offset that the prior does not allow, and its variance.
-
-        Their ratio estimates that offset in radians.
-        """
-        prior, offsets = posterior.prior, self.offsets
-        precision = prior.offset_precision + _DAMPING
-        variance = precision - precision**2 * posterior.covariance[self.cholesky.diagonal[offsets]]
-        among = np.flatnonzero((prior.states >= offsets.start) & (prior.states < offsets.stop))
-        pmus, own = prior.states[among] - offsets.start, (np.arange(len(among)), among)
-        rows = prior.information[among]
-        rows[own] += precision[pmus]
-        explained = (rows @ self.cholesky.block(posterior.covariance, prior.states) * rows).sum(axis=1)
-        variance[pmus] = rows[own] - explained
-        score = self._torque(posterior.turned_pu, posterior.weights * posterior.residual_pu)
-        return score, np.maximum(variance, 0)
 
 
 def polar_sigmas(voltage_pu: np.ndarray, part_covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,21 +1,26 @@
-"""One filter over the voltages, each PMU's clock, and the common phase and frequency."""
+"""The voltages and each PMU's clock, on the grid as the screen finds it. See docs/joint-filter.md."""
 
-import cmath
 import math
 
 import numpy as np
 
-from tinypmu.estimators.algebra.least_squares import LeastSquares
 from tinypmu.estimators.algebra.posterior import UNKNOWN_OFFSET_RAD, polar_sigmas
 from tinypmu.estimators.interface import Estimate, Estimator
+from tinypmu.estimators.joint.causes import Cause
 from tinypmu.estimators.joint.clocks import ClockWatch
-from tinypmu.estimators.joint.memory import Memory
-from tinypmu.estimators.joint.screen import Screen, Verdict
+from tinypmu.estimators.joint.screen import Screen
+from tinypmu.estimators.joint.seconds import WholeSeconds
+from tinypmu.estimators.joint.smoother import Smoother
+from tinypmu.estimators.joint.trial import Bench, Trial
+from tinypmu.estimators.joint.wording import Wording, add_word
 from tinypmu.estimators.measurements import Frame, MeasurementModel
+from tinypmu.estimators.tolerant.network import Network
 
-_LONGEST_STEP_S = 1.5  # after a longer gap, the voltages are found afresh
 _LONGEST_GAP_S = 3600.0
 _IMPOSSIBLE_PU = 5.0
+_DEAD_PU = 0.02
+_LIVE_OR_DEAD_PU = 0.5
+_FILTERS_SHARE = 0.5  # of a jump, by which the PMUs' filters may mislead
 
 
 class Joint(Estimator):
@@ -30,101 +35,174 @@ class Joint(Estimator):
         dense_buses: int = 150,
     ) -> None:
         super().__init__(model)
-        self._bridge_s = bridge_s
-        self._rows = LeastSquares(model.h, model.sigma_pu)
-        self._clocks = ClockWatch(model, locked_sigma_us)
-        self._memory = Memory(model, len(self.grid.buses) <= dense_buses, voltage_walk_pu, freq_walk_hz)
-        self._screen = Screen(model, self._rows, self._memory, self._clocks, screen)
-        self._limit_pu = _IMPOSSIBLE_PU * abs(model.h).sum(axis=1)
-        self._time_s = math.nan
-        self._unseen_s = np.full(len(self.grid.buses), np.inf)
-        self._adrift = np.zeros(len(model.pmu_ids), bool)
+        self._bridge_s, self._voltage_walk_pu = bridge_s, voltage_walk_pu
+        self._network = network = Network(model)
+        self._bench, self._clocks = Bench(network), ClockWatch(model, locked_sigma_us)
+        self._screen = Screen(self._bench) if screen else None
+        self._seconds, self._wording = WholeSeconds(), Wording(network)
+        self._smoothing = network.buses <= dense_buses, voltage_walk_pu, freq_walk_hz
+        self._smoother: Smoother | None = None
+        self._limit_pu = _IMPOSSIBLE_PU * abs(network.h(np.ones_like(network.joined))).sum(axis=1)
+        self._unseen_s = np.full(network.buses, np.inf)
+        nothing = np.full(network.buses, np.nan)
+        self._last = Estimate(math.nan, nothing.astype(complex), nothing, nothing)
+        self._jump_pu = np.zeros(network.buses)
         # Load the compiled code before the first frame is waiting.
-        nothing = np.zeros(len(model.channels))
-        self._rows.solver(nothing == 0)
-        prior = self._memory.prior(
-            self._clocks.sigma_rad, self._adrift, np.array([], int), with_voltages=False
-        )
-        self._memory.fitter.fit(prior, nothing, nothing)
+        self._trial = Trial(self._bench, frozenset(), np.zeros(self._bench.fitter.size), None)
+        _ = self._trial.evidence, self._trial.sight.unchecked
 
     def step(self, frame: Frame) -> Estimate:
-        memory, clocks = self._memory, self._clocks
-        elapsed_s, self._time_s = frame.time_s - self._time_s, frame.time_s
-        if not 0 < elapsed_s <= _LONGEST_STEP_S:
-            memory.knows_voltages = False
-            elapsed_s = 0.0 if math.isnan(elapsed_s) else min(abs(elapsed_s), _LONGEST_GAP_S)
-        present = frame.present & (abs(frame.phasors_pu) < self._limit_pu)
+        bench, network = self._bench, self._network
+        elapsed_s = (
+            min(abs(frame.time_s - self._last.time_s), _LONGEST_GAP_S)
+            if self._last.time_s > -math.inf
+            else 0.0
+        )
+        present = frame.present & (abs(frame.phasors_pu) < self._limit_pu[: network.channels])
         heard = np.bincount(self.model.row_pmu, present) > 0
-        clock_step = clocks.listen(frame, heard, elapsed_s)
-        if self._adrift.any():
-            still_adrift = self._screen.islands.adrift(present, clocks.sigma_rad)[1] > 0
-            if (self._adrift & heard & ~still_adrift).any():
-                # A good clock has joined them, and what they knew was relative to a bad one.
-                clock_step.restarted |= self._adrift
-                memory.knows_voltages = False
-        known = (self._unseen_s <= self._bridge_s) & memory.knows_voltages
+        relocked = self._clocks.listen(frame, heard)
+        bench.phasors_pu, bench.present = (
+            network.padded(frame.phasors_pu * present),
+            network.padded(present, True),
+        )
+        bench.clock_sigma_rad = self._clocks.stated_rad
+        bench.motion.follow(bench.phasors_pu, bench.present, elapsed_s, bench.noise_scale)
+
+        before = self._trial
+        trial = self._first_trial(
+            before.causes - {Cause("drifting", int(pmu)) for pmu in np.flatnonzero(relocked)}
+        )
         reported_rad_s = 2 * math.pi * (frame.freq_hz - self.site.nominal_hz)
-        memory.predict(elapsed_s, clock_step, clocks.sigma_rad, reported_rad_s, lost=~known)
+        if self._screen:
+            trial = self._screen.judge(trial, elapsed_s, self._seconds.causes)
+            self._seconds.follow(trial, frame.time_s, reported_rad_s)
+            bench.is_stale = np.isin(network.row_pmu, list(self._seconds.late_s)) & ~network.is_voltage
+        self._trial = trial
 
-        turn = cmath.exp(1j * memory.phase_rad)
-        phasors_pu = frame.phasors_pu * present / turn
-        if (adrift := clock_step.restarted & (clocks.sigma_rad >= UNKNOWN_OFFSET_RAD)).any():
-            self._guess_offsets(phasors_pu, present, known, adrift)
-        if not known.all():
-            memory.voltage_pu[~known] = self._rows.solver(present)(self._turned_back(phasors_pu))[~known]
-        verdict = self._screen.judge(phasors_pu, present, elapsed_s)
-        posterior = verdict.posterior
-        unseen = self._rows.observability(verdict.used).unobservable
-        remembered = known & (len(posterior.prior.states) == len(posterior.mean))
-        self._unseen_s = np.where(unseen, np.where(remembered, self._unseen_s + elapsed_s, np.inf), 0)
-        memory.absorb(posterior, elapsed_s, seen=known & ~unseen)
-
-        fitter = memory.fitter
-        voltage_pu = np.where(self._unseen_s <= self._bridge_s, memory.voltage_pu, np.nan)
-        vm_sigma_pu, va_sigma_rad = polar_sigmas(voltage_pu, fitter.part_covariance(posterior))
-        _, pmu_common_rad, bus_common_rad = self._screen.islands.adrift(verdict.used, clocks.sigma_rad)
-        va_sigma_rad = np.hypot(va_sigma_rad, bus_common_rad)
-        self._adrift = np.where(heard, pmu_common_rad > 0, self._adrift)
-        offset_rad = memory.offset_rad
-        offset_sigma_rad = np.sqrt(abs(posterior.covariance[fitter.cholesky.diagonal[fitter.offsets]]))
-        clock_flags = clocks.review(offset_rad, offset_sigma_rad + pmu_common_rad, heard, elapsed_s)
-        return Estimate(
+        voltage_pu, part_covariance, offset_rad = self._values(trial, elapsed_s, reported_rad_s)
+        voltage_pu[trial.sight.unobservable] = np.nan
+        vm_sigma_pu, va_sigma_rad = polar_sigmas(voltage_pu, part_covariance)
+        estimate = Estimate(
             frame.time_s,
-            voltage_pu * turn,
+            voltage_pu,
             vm_sigma_pu,
-            va_sigma_rad,
-            self.model.by_id(offset_rad / clocks.rad_per_us, heard),
-            self._flags(frame, verdict, clock_flags),
-            dict.fromkeys(np.flatnonzero(unseen & np.isfinite(voltage_pu)).tolist(), "predicted"),
+            np.hypot(va_sigma_rad, trial.sight.adrift(trial.clock_sigma_rad).bus_rad),
+            self.model.by_id(np.angle(np.exp(1j * offset_rad)) / self._clocks.rad_per_us, heard),
+            dict(frame.flags),
         )
-
-    def _turned_back(self, phasors_pu: np.ndarray) -> np.ndarray:
-        return phasors_pu * np.exp(-1j * self._memory.offset_rad)[self.model.row_pmu]
-
-    def _guess_offsets(
-        self, phasors_pu: np.ndarray, present: np.ndarray, known: np.ndarray, adrift: np.ndarray
-    ) -> None:
-        """Start clocks that may be anywhere from their voltages' angles, within reach of Gauss-Newton."""
-        model, memory = self.model, self._memory
-        voltages = present & model.is_voltage
-        turned_pu = self._turned_back(phasors_pu) * voltages
-        from_nominal = turned_pu * self.grid.start_pu[model.row_bus].conj()
-        common = from_nominal[~adrift[model.row_pmu]].sum() or from_nominal[voltages.argmax()]
-        from_memory = turned_pu * memory.voltage_pu[model.row_bus].conj()
-        leads = np.zeros(len(adrift), complex)
-        np.add.at(
-            leads, model.row_pmu, np.where(known[model.row_bus], from_memory, from_nominal * np.conj(common))
+        self._wording.flag_rows(estimate, np.flatnonzero(frame.present & ~present), "bad:{channel}")
+        if self._screen:
+            self._cover_doubts(estimate, trial, self._screen)
+        is_switched = trial.sight.topology is not before.sight.topology
+        self._fill_in(
+            estimate, trial, elapsed_s if frame.time_s > self._last.time_s and not is_switched else math.inf
         )
-        memory.offset_rad[adrift] = np.angle(leads[adrift])
+        if self._screen:
+            self._wording.describe(estimate, trial, self._screen.doubts, self._seconds.late_s)
+        return estimate
 
-    def _flags(self, frame: Frame, verdict: Verdict, clock_flags: dict[int, str]) -> dict[int, str]:
-        model, flags = self.model, dict(frame.flags)
-        rejected = np.flatnonzero(frame.present & ~verdict.used)
-        for position, word in [
-            *clock_flags.items(),
-            *((model.row_pmu[row], f"bad:{model.channels[row].name.replace(' ', '_')}") for row in rejected),
-            *((position, "inconsistent") for position in set(model.row_pmu[verdict.unexplained])),
-        ]:
-            pmu = model.pmu_ids[position]
-            flags[pmu] = f"{flags.get(pmu, '')} {word}".lstrip()
-        return flags
+    def _first_trial(self, causes: frozenset[Cause]) -> Trial:
+        bench, last = self._bench, self._trial.level
+        if not math.isfinite(last.cost):
+            return Trial(bench, frozenset(), np.zeros(bench.fitter.size), None)
+        start, offsets = last.state.copy(), bench.fitter.offsets
+        start[bench.fitter.voltages].view(complex)[:] *= bench.motion.turn
+        # A clock that may be anywhere starts from its voltage's angle, within reach of Gauss-Newton.
+        voltages = (bench.present & self._network.is_voltage)[: self._network.channels]
+        jumped = (bench.motion.is_new | bench.motion.moved)[: self._network.channels] & voltages
+        adrift = bench.clock_sigma_rad >= UNKNOWN_OFFSET_RAD
+        if (lost := adrift & (np.bincount(self.model.row_pmu, jumped) > 0)).any():
+            known_pu = np.where(
+                np.isfinite(self._last.voltage_pu).all(), self._last.voltage_pu, self.grid.start_pu
+            )
+            leads = bench.fitter.turned_back(bench.phasors_pu, start)[: len(voltages)] * voltages
+            leads *= known_pu[self.model.row_bus].conj()
+            common = leads[~lost[self.model.row_pmu]].sum() or leads[voltages.argmax()]
+            by_pmu = np.zeros(len(lost), complex)
+            np.add.at(by_pmu, self.model.row_pmu, leads * np.conj(common))
+            start[offsets][lost] += np.angle(by_pmu[lost])
+        return Trial(bench, causes, start, last.columns_pu * bench.motion.turn)
+
+    def _values(
+        self, trial: Trial, elapsed_s: float, reported_rad_s: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The voltages, the covariances of their parts, and the offsets."""
+        fitter, screen = self._bench.fitter, self._screen
+        is_in_doubt = screen is not None and (screen.is_unexplained or bool(screen.doubts))
+        is_as_filed = not (trial.is_free[fitter.elements].any() or trial.assumed.centre.any())
+        if self._network.is_exact and is_as_filed and not is_in_doubt:
+            if self._smoother is None or self._smoother.topology is not trial.sight.topology:
+                self._smoother = Smoother(trial, *self._smoothing)
+            clock_step = self._clocks.step(trial.clock_sigma_rad, elapsed_s)
+            return self._smoother.step(trial, clock_step, elapsed_s, reported_rad_s)
+        self._smoother = None
+        if screen and screen.is_unexplained:
+            fit = trial.robust()
+            return fit.voltage_pu.copy(), fit.part_covariance, fit.state[fitter.offsets]
+        return trial.level.voltage_pu.copy(), trial.level.part_covariance, trial.found[0][fitter.offsets]
+
+    def _cover_doubts(self, estimate: Estimate, trial: Trial, screen: Screen) -> None:
+        """Widen the deviations to cover each other explanation, or the lack of any."""
+        others = [
+            (doubt.options[0].trial.level.voltage_pu, each.trial.level.voltage_pu)
+            for doubt in screen.doubts
+            for each in doubt.options[1:]
+        ]
+        jump_pu = np.nan_to_num(abs(estimate.voltage_pu - self._last.voltage_pu * self._bench.motion.turn))
+        self._jump_pu = np.maximum(jump_pu, 0.7 * self._jump_pu) * bool(self._bench.motion.restless_s)
+        if screen.is_unexplained:
+            rows = trial.evidence.rows > min(1, trial.evidence.rows.max() / 2)
+            self._wording.flag_rows(estimate, np.flatnonzero(rows[: self._network.channels]), "inconsistent")
+            for bus in np.flatnonzero(rows @ abs(trial.sight.topology.h)).tolist():
+                add_word(estimate.bus_flags, bus, "inconsistent")
+            others.append((trial.level.voltage_pu, np.nan_to_num(estimate.voltage_pu)))
+            estimate.vm_sigma_pu = np.hypot(estimate.vm_sigma_pu, _FILTERS_SHARE * self._jump_pu)
+            estimate.va_sigma_rad = np.hypot(estimate.va_sigma_rad, _FILTERS_SHARE * self._jump_pu)
+        for ours_pu, other_pu in others:
+            estimate.vm_sigma_pu = np.maximum(estimate.vm_sigma_pu, abs(abs(other_pu) - abs(ours_pu)))
+            estimate.va_sigma_rad = np.maximum(
+                estimate.va_sigma_rad, abs(np.angle(other_pu * ours_pu.conj()))
+            )
+
+    def _fill_in(self, estimate: Estimate, trial: Trial, elapsed_s: float) -> None:
+        """Dead buses read zero, a bus that is unseen for a moment is carried over, and each is flagged."""
+        sight, last, voltage_pu = trial.sight, self._last, estimate.voltage_pu
+        topology, unchecked = sight.topology, sight.unchecked
+        if idle := [cause.place for cause in trial.causes if cause.kind == "idle"]:
+            joined = topology.joined.copy()
+            joined[idle] = False
+            topology = self._bench.topology(joined)
+            behind = topology.sight(trial.used).unobservable & ~sight.unobservable
+            voltage_pu[behind & topology.is_cut_off] = 0
+            estimate.vm_sigma_pu[behind], estimate.va_sigma_rad[behind] = _LIVE_OR_DEAD_PU, 1.0
+        sizes_pu = abs(voltage_pu)
+        dead = sizes_pu < np.minimum(_DEAD_PU, 5 * estimate.vm_sigma_pu)
+        if dead.any() or topology.is_cut_off.any():
+            islands = topology.islands
+            is_dark = np.isin(islands, islands[dead | topology.is_cut_off]) & ~np.isin(
+                islands, islands[sizes_pu > _DEAD_PU]
+            )
+            dead = is_dark & (dead | sight.unobservable)
+            # Unless a PMU there says so, a generator that the grid file lacks may keep it alive.
+            is_seen = np.isin(islands, islands[~sight.unobservable])
+            unseen, voltage_pu[dead], estimate.va_sigma_rad[dead] = dead & sight.unobservable, 0, 1.0
+            estimate.vm_sigma_pu[unseen] = np.where(is_seen, _DEAD_PU, _LIVE_OR_DEAD_PU)[unseen]
+            unchecked = unchecked | unseen
+
+        self._unseen_s = np.where(np.isnan(voltage_pu), self._unseen_s + elapsed_s, 0)
+        carried = np.isnan(voltage_pu) & (self._unseen_s <= self._bridge_s + 1e-6)
+        if carried.any():
+            walk_pu = self._voltage_walk_pu * elapsed_s**0.5
+            voltage_pu[carried] = last.voltage_pu[carried] * self._bench.motion.turn
+            estimate.vm_sigma_pu[carried] = np.hypot(last.vm_sigma_pu[carried], walk_pu)
+            estimate.va_sigma_rad[carried] = np.hypot(last.va_sigma_rad[carried], walk_pu)
+        flags = dict.fromkeys(np.flatnonzero(unchecked).tolist(), "unchecked")
+        for word, buses in (("dead", dead), ("predicted", carried)):
+            for bus in np.flatnonzero(buses).tolist():
+                add_word(flags, bus, word)
+        for bus, word in estimate.bus_flags.items():
+            add_word(flags, bus, word)
+        estimate.bus_flags = flags
+        self._last = Estimate(
+            estimate.time_s, voltage_pu.copy(), estimate.vm_sigma_pu.copy(), estimate.va_sigma_rad.copy()
+        )

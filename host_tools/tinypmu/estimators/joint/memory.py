@@ -1,4 +1,4 @@
-"""What the joint filter carries from frame to frame, and how that ages.
+"""What the smoother carries from frame to frame, and how that ages.
 
 The state is the fitter's, then the common frequency, then the skew of each loose clock. Voltages are kept
 in a frame that turns with the common phase. On a small grid the covariance spans the whole state. On a
@@ -9,12 +9,12 @@ import cmath
 import math
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import blas
 
 from tinypmu.estimators.algebra.cholesky import inverse
 from tinypmu.estimators.algebra.posterior import UNKNOWN_OFFSET_RAD, Fitter, Posterior, Prior
 from tinypmu.estimators.joint.clocks import ClockStep
-from tinypmu.estimators.measurements import MeasurementModel
 
 _MAX_SPARSE_SKEWS = 32
 _UNKNOWN_VOLTAGE_PU = 100.0
@@ -29,11 +29,16 @@ _UNREST_RATE = 0.02
 
 class Memory:
     def __init__(
-        self, model: MeasurementModel, dense: bool, voltage_walk_pu: float, freq_walk_hz: float
+        self,
+        h: sparse.csr_array,
+        row_pmu: np.ndarray,
+        dense: bool,
+        voltage_walk_pu: float,
+        freq_walk_hz: float,
     ) -> None:
-        self._model, self.dense = model, dense
+        self._h, self._row_pmu, self.dense = h, row_pmu, dense
         self._voltage_noise, self._frequency_noise = voltage_walk_pu**2, (2 * math.pi * freq_walk_hz) ** 2
-        self._parts, self._pmus = 2 * len(model.grid.buses), len(model.pmu_ids)
+        self._parts, self._pmus = 2 * h.shape[1], int(row_pmu[-1]) + 1
         self._frequency = self._parts + self._pmus
         self.mean = np.zeros(self._frequency + 1)
         self.phase_rad = self._unrest = 0.0
@@ -68,7 +73,7 @@ class Memory:
         self._clocked = np.arange(self._pmus) if self.dense else pmus
         """The PMUs whose offsets the covariance spans, and where it has them."""
         self._offsets = np.searchsorted(linked, self._parts + self._clocked)
-        self.fitter = Fitter(self._model.h, self._model.row_pmu, len(names), linked)
+        self.fitter = Fitter(self._h, self._row_pmu, len(names), linked)
 
     def predict(
         self,

@@ -1,182 +1,183 @@
-"""Why a frame disagrees with the joint filter: the grid moved, a channel is bad, or a clock is off."""
+"""Which causes stand from frame to frame: when to look for more, and when to let one go."""
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
-from tinypmu.estimators.algebra.least_squares import LeastSquares
-from tinypmu.estimators.algebra.posterior import UNKNOWN_OFFSET_RAD, Posterior
-from tinypmu.estimators.joint.clocks import ClockWatch
-from tinypmu.estimators.joint.islands import Islands
-from tinypmu.estimators.joint.memory import Memory
-from tinypmu.estimators.measurements import MeasurementModel
+from tinypmu.estimators.joint.baseline import Baseline
+from tinypmu.estimators.joint.causes import Cause
+from tinypmu.estimators.joint.hypotheses import Hypotheses, revocable
+from tinypmu.estimators.joint.noise import Noise, excess
+from tinypmu.estimators.joint.search import TIE, Doubt, Search, readmit, reconsider
+from tinypmu.estimators.joint.trial import Bench, Trial
 
-# Chi-square values. Noise alone passes each gate about once in ten million tests.
-_ROW_GATE = 32.0
-_CLOCK_GATE = 28.0
-_JUMP_CHANCE = 1e-6
-_EXCESS_CHANCE = 1e-3
-_RETURN_GATE = 9.0
-_TIE = 4.0
-_CLOCK_NONLINEARITY = 0.05  # shares by which the evidence of a large error may be off
-_ROW_NONLINEARITY = 1e-4
-_MAX_VERDICTS = 8
-_NOISE_LEARNING_S = 2.0
-_FAR_QUIETER = 0.1
-
-
-class Trial(NamedTuple):
-    """One fit of the frame, and its tests."""
-
-    posterior: Posterior
-    row_evidence: np.ndarray
-    redundancy: np.ndarray
-    clock_score: np.ndarray
-    clock_variance: np.ndarray
-    clock_evidence: np.ndarray
-    bad_row: bool
-    bad_clock: bool
-
-    @property
-    def used_evidence(self) -> np.ndarray:
-        return self.row_evidence * (self.posterior.weights > 0)
+_STRIKES = 3  # frames in a row, before a change within the tolerances counts
+_PLAIN_GATES = 2.5  # a change this large counts at once
+_PATIENCE_S = 0.4  # for which a moving grid excuses a disagreement
+_RETRY_S = 0.5
+_REVOKE_S = 1.0
+_RECONSIDER_S = 0.25
+_MOST_WIDENINGS = 4
+_PROBATION_S = {"drifting": 2.0, "tap": 0.05, "shift": 0.05, "impedance": 2.0}
+_CHARGED = 3.0  # times what counts as zero
 
 
 @dataclass(slots=True)
-class Verdict:
-    posterior: Posterior
-    used: np.ndarray
-    """By row."""
-    unexplained: np.ndarray
-    """The rows that still disagree."""
+class _Probation:
+    finest_sigma: float = math.inf
+    good_s: float = 0.0
 
 
 class Screen:
-    def __init__(
-        self, model: MeasurementModel, rows: LeastSquares, memory: Memory, clocks: ClockWatch, active: bool
-    ) -> None:
-        self._row_pmu, self._rows, self._memory, self._clocks = model.row_pmu, rows, memory, clocks
-        self._active, self._pmus = active, len(model.pmu_ids)
-        self._touches, self.islands = abs(model.h), Islands(model)
-        self._quarantined = np.zeros(len(model.row_pmu), bool)
-        self._noise_frames = math.inf
-        self._noise_scale = 1.0
-        """How much larger than the site file says the variance of the noise has proved."""
+    def __init__(self, bench: Bench) -> None:
+        self._bench, self._hypotheses, self._noise = bench, Hypotheses(bench), Noise(bench)
+        self._search = Search(self._hypotheses)
+        self.doubts: list[Doubt] = []
+        self.is_unexplained = False
+        self._probations: dict[Cause, _Probation] = {}
+        self._strikes = np.zeros(bench.network.rows + bench.fitter.size, int)
+        self._alarm_s, self._retry_s, self._failed_cost = 0.0, 0.0, math.nan
+        self._revoked_s = 0.0
+        self._calm_pu: np.ndarray | None = None
 
-    def judge(self, phasors_pu: np.ndarray, present: np.ndarray, elapsed_s: float) -> Verdict:
-        self._phasors_pu = phasors_pu
-        used, freed = present & ~self._quarantined, np.zeros(self._pmus, bool)
-        trial = self._try(used, freed)
-        if self._quarantined.any() and (returning := self._returning(trial, used, present)).any():
-            self._quarantined &= ~returning
-            trial = self._try(used := used | returning, freed)
-
-        trial, used, freed, quarantined = self._explain(trial, used)
-        while (excess := self._noise_excess(trial)) and (
-            freed.any() or (used != present).any() or trial.bad_row
-        ):
-            # What is left still disagrees everywhere: the site file understates the noise.
-            self._noise_scale, self._noise_frames = self._noise_scale * excess, 0
-            self._quarantined[:] = False
-            trial, used, freed, quarantined = self._explain(self._try(present, freed & False), present)
-        self._quarantined |= quarantined
-
-        if self._active:
-            self._clocks.record(trial.clock_score, trial.clock_variance, freed)
-            self._learn_noise(trial, used, elapsed_s)
-        return Verdict(trial.posterior, used, np.flatnonzero(trial.used_evidence > _ROW_GATE))
-
-    def _returning(self, trial: Trial, used: np.ndarray, present: np.ndarray) -> np.ndarray:
-        """The rows kept out that agree with the others again, or that can only be checked once back in."""
-        waiting = present & self._quarantined
-        unchecked = waiting & self._is_unchecked(used)
-        returning = waiting & ~unchecked & (trial.row_evidence < _RETURN_GATE)
-        for row in np.flatnonzero(unchecked):
-            others = np.arange(len(used)) != row
-            # It stays out while the rows that could contradict it are away, unless there are none.
-            is_checked = not self._is_unchecked((used | unchecked) & others)[row]
-            returning[row] = is_checked or self._is_unchecked(others)[row]
-        return returning
-
-    def _is_unchecked(self, used: np.ndarray) -> np.ndarray:
-        return self._touches @ self._rows.observability(used).unobservable > 0
-
-    def _explain(self, trial: Trial, used: np.ndarray) -> tuple[Trial, np.ndarray, np.ndarray, np.ndarray]:
-        """The fit that stands, the rows that it uses, the clocks freed and the rows to keep out."""
-        freed, quarantined = np.zeros(self._pmus, bool), np.zeros_like(used)
-        for verdicts_left in range(_MAX_VERDICTS * self._active, -1, -1):
-            if not self._is_surprising(trial):
-                break
-            alone = self._try(used, freed, with_voltages=False) if self._memory.knows_voltages else trial
-            if not (verdicts_left and (alone.bad_row or alone.bad_clock)):
-                return alone, used, freed, quarantined
-            rows, freed = self._blame(trial, alone, used, freed)
-            # Rows that cannot be told apart all go, but for this frame only.
-            quarantined |= rows & (rows.sum() == 1)
-            trial = self._try(used := used & ~rows, freed)
-        return trial, used, freed, quarantined
-
-    def _try(self, used: np.ndarray, freed: np.ndarray, with_voltages: bool = True) -> Trial:
-        fitter, weights = self._memory.fitter, self._rows.weights / self._noise_scale
-        sigma_rad = self._clocks.sigma_rad
-        anchors = self.islands.adrift(used, np.where(freed, UNKNOWN_OFFSET_RAD, sigma_rad))[0]
-        prior = self._memory.prior(sigma_rad, freed, anchors, with_voltages and self._memory.knows_voltages)
-        posterior = fitter.fit(prior, self._phasors_pu, weights * used)
-        row_evidence, redundancy = fitter.row_test(posterior, weights)
-        score, variance = fitter.clock_test(posterior)
-        # Once a clock is freed, the evidence of earlier frames is explained.
-        evidence, matters = self._clocks.evidence(score, variance, history=not freed.any())
-        evidence[freed] = evidence[anchors] = 0
-        bad_row = (row_evidence[used] > _ROW_GATE).any()
-        bad_clock = evidence.max() > _CLOCK_GATE and matters[evidence.argmax()]
-        return Trial(posterior, row_evidence, redundancy, score, variance, evidence, bad_row, bad_clock)
-
-    def _is_surprising(self, trial: Trial) -> bool:
-        freedom = 2 * np.count_nonzero(trial.posterior.weights) + 1
-        return trial.bad_row or trial.bad_clock or trial.posterior.cost > chdtri(freedom, _JUMP_CHANCE)
-
-    def _blame(
-        self, trial: Trial, alone: Trial, used: np.ndarray, freed: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The rows to drop and the clocks to free. The frame alone decides, and memory breaks ties."""
-        with_clock = freed | self._clocks.likeliest(
-            _break_ties(alone.clock_evidence, trial.clock_evidence, _CLOCK_NONLINEARITY)
+    def judge(self, first: Trial, elapsed_s: float, spared: set[Cause]) -> Trial:
+        """`first` has the causes of the last frame. Those `spared` are not let go."""
+        trial = self._pardon(readmit(first), elapsed_s, spared) if first.causes else first
+        for doubt in self.doubts:
+            doubt.age_s += elapsed_s
+            if doubt.standing <= trial.causes and (doubt.age_s > _RECONSIDER_S or not trial.is_calm):
+                trial = reconsider(trial, doubt)
+        self._revoked_s += elapsed_s
+        if self._revoked_s > _REVOKE_S:
+            trial, self._revoked_s = self._revoke(trial), 0.0
+        is_alarming = self._is_alarming(trial)
+        self._alarm_s = (self._alarm_s + elapsed_s) * is_alarming
+        if is_alarming:
+            trial = self._explain(trial, elapsed_s)
+        trial = self._switch_idle(trial)
+        self.doubts = [
+            each for each in self.doubts if len(each.options) > 1 and each.standing <= trial.causes
+        ]
+        self.is_unexplained = trial.level_evidence.worst > 1 or (
+            self._alarm_s > _PATIENCE_S and not trial.is_calm
         )
-        if not alone.bad_row:
-            return used & False, with_clock
-        rows = _break_ties(alone.used_evidence, trial.used_evidence, _ROW_NONLINEARITY) & used
-        if alone.clock_evidence.max() > 0.3 * alone.used_evidence.max():
-            worst = np.arange(len(used)) == alone.used_evidence.argmax()
-            clock_cost = self._try(used, with_clock, with_voltages=False).posterior.cost
-            if clock_cost < self._try(used & ~worst, freed, with_voltages=False).posterior.cost + 2 * _TIE:
-                return used & False, with_clock
-        return rows, freed
+        if trial.is_calm or not self._bench.motion.restless_s:
+            self._noise.learn(trial, elapsed_s)
+        self._keep_baseline(trial, first.causes, elapsed_s)
+        return trial
 
-    def _noise_excess(self, trial: Trial) -> float:
-        """By what factor the variance of most rows exceeds the expected, or zero if it does not."""
-        used = trial.posterior.weights > 0
-        squares = trial.posterior.weights @ abs(trial.posterior.residual_pu) ** 2
-        if not (self._active and squares > chdtri(max(trial.redundancy[used].sum(), 0) + 1, _EXCESS_CHANCE)):
-            return 0.0
-        checked = trial.row_evidence[used & (trial.redundancy > 0.01)]
-        excess = np.median(checked) / chdtri(2, 0.5) if len(checked) > _MAX_VERDICTS else 0.0
-        return float(excess) if 2 < excess < np.inf else 0.0
+    def _is_alarming(self, trial: Trial) -> bool:
+        network, fitter, evidence = self._bench.network, self._bench.fitter, trial.evidence
+        if trial.is_calm and not self._strikes.any():
+            return False
+        heard = np.ones(len(self._strikes), bool)
+        heard[: network.rows] = trial.used
+        heard[network.rows :][fitter.offsets] = np.bincount(
+            network.model.row_pmu, trial.used[: network.channels]
+        )
+        self._strikes = np.where(
+            np.r_[evidence.rows, evidence.states] > 1, self._strikes + 1, self._strikes * ~heard
+        )
+        is_plain = trial.level_evidence.worst > 1 or evidence.worst > _PLAIN_GATES
+        return is_plain or bool((self._strikes * heard).max() >= _STRIKES)
 
-    def _learn_noise(self, trial: Trial, used: np.ndarray, elapsed_s: float) -> None:
-        squares = trial.posterior.weights @ abs(trial.posterior.residual_pu) ** 2
-        ratio = (squares + 1) / (trial.redundancy[used].sum() + 1)
-        # After a leap in the scale, the frames since then count alike.
-        self._noise_frames += 1
-        rate = max(min(elapsed_s / _NOISE_LEARNING_S, 0.1), 1 / (self._noise_frames + 1))
-        if ratio < _FAR_QUIETER:
-            rate = 0.5
-        self._noise_scale = max(self._noise_scale * (1 + rate * (min(ratio, 4) - 1)), 1.0)
+    def _explain(self, trial: Trial, elapsed_s: float) -> Trial:
+        if self._bench.motion.restless_s and self._alarm_s < _PATIENCE_S:
+            # Only switching that leaves nothing over is believed while the PMUs' filters may disagree.
+            found, doubts = self._search.explain(trial, None, grid_only=True)
+            self.doubts += doubts * found.is_calm
+            return found if found.is_calm else trial
+        self._retry_s -= elapsed_s
+        if self._retry_s > 0 and 0.5 < trial.cost / self._failed_cost < 2:
+            return trial
+        for widenings_left in range(_MOST_WIDENINGS, -1, -1):
+            found, doubts = trial, []
+            if trial.evidence.worst > max(1, *map(excess, trial.views)):
+                found, doubts = self._search.explain(trial, self._calm_pu, grid_only=False)
+            if (found is trial and trial.is_calm) or not (widenings_left and self._noise.widen(found)):
+                break
+            trial = readmit(trial.under(trial.causes))
+        if found.causes == trial.causes and not found.is_calm:
+            self._retry_s, self._failed_cost = _RETRY_S, found.cost
+        self.doubts += doubts
+        return found
 
+    def _pardon(self, trial: Trial, elapsed_s: float, spared: set[Cause]) -> Trial:
+        """Let go of the free values that have been as the files say for a while."""
+        bench, level = self._bench, trial.level
+        earlier, self._probations = self._probations, {}
+        for cause in trial.causes - spared:
+            if (state := cause.state(bench.fitter)) is None:
+                continue
+            probation = self._probations[cause] = earlier.get(cause, _Probation())
+            allowed = 2 * bench.fitter.sigma[state]
+            if cause.kind == "drifting":
+                allowed = max(bench.harmless_rad[cause.place], 3 * bench.clock_sigma_rad[cause.place])
+            findings = [(level.state[state], level.variance[state] ** 0.5)]
+            findings += [(trial.found[0][state], trial.found[1][state])] * (cause.kind != "impedance")
+            probation.finest_sigma = min(probation.finest_sigma, findings[0][1])
+            if findings[0][1] < 3 * max(probation.finest_sigma, allowed):  # or else what checked it is away
+                is_good = all(abs(value) < allowed + 2.5 * sigma for value, sigma in findings)
+                probation.good_s = probation.good_s + elapsed_s if is_good else 0.0
+        done = {cause for cause, each in self._probations.items() if each.good_s > _PROBATION_S[cause.kind]}
+        if done and (pardoned := trial.under(trial.causes - done)).is_calm:
+            return pardoned
+        return trial
 
-def _break_ties(evidence: np.ndarray, second_opinion: np.ndarray, slack: float) -> np.ndarray:
-    """Which candidates are about as likely as the likeliest."""
-    tied = evidence >= (1 - slack) * evidence.max() - _TIE
-    return tied & (second_opinion >= (1 - slack) * second_opinion[tied].max() - _TIE)
+    def _switch_idle(self, trial: Trial) -> Trial:
+        """A current that falls to nothing suggests an open branch, though no other row may object."""
+        bench, network = self._bench, self._bench.network
+        if idle := {cause for cause in trial.causes if cause.kind == "idle"}:
+            carries = trial.carries()
+            if ended := {cause for cause in idle if carries[cause.place]}:
+                trial = trial.under(trial.causes - ended)
+        for element in trial.fallen():
+            rows = network.element_rows[element]
+            is_charged = not bench.is_zero(network.row_charging_pu / _CHARGED)[rows].all()
+            # A swing may pass through zero, so without charging to miss, it takes a second frame.
+            if Cause("idle", element) not in idle and (is_charged or not bench.motion.moved[rows].any()):
+                trial = self._open_or_idle(trial, element, is_charged)
+        return trial
+
+    def _revoke(self, trial: Trial) -> Trial:
+        """Wrong causes can bear each other out, so now and then the frame is tried without any."""
+        if len(causes := revocable(trial)) < 2:
+            return trial
+        without = trial.under(trial.causes - causes)
+        return without if without.is_calm and without.cost < trial.cost + TIE * len(causes) else trial
+
+    def _open_or_idle(self, trial: Trial, element: int, is_charged: bool) -> Trial:
+        opened = trial.under(trial.causes | {Cause("open", element)})
+        if opened.cost > trial.cost + TIE:
+            return trial
+        if is_charged:
+            return opened
+        if (opened.sight.unobservable & ~trial.sight.unobservable).any():
+            return trial.under(trial.causes | {Cause("idle", element)})
+        # Both sides are seen, and agree. Only a loop makes that too much of an accident for a closed branch.
+        is_in_loop = opened.sight.topology.islands.max() == trial.sight.topology.islands.max()
+        return opened if is_in_loop else trial
+
+    def _keep_baseline(self, trial: Trial, before: frozenset[Cause], elapsed_s: float) -> None:
+        bench, baseline, level = self._bench, self._bench.baseline, trial.level
+        if trial.is_calm and not self._strikes.any() and (trial.change is None or trial.evidence.worst < 0.3):
+            self._calm_pu = np.where(trial.sight.unobservable, np.nan, trial.views[-1].voltage_pu)
+        if baseline and trial.change:
+            # It starts again when the model has changed, a new row has come, or a clock is better known.
+            offsets, is_free = bench.fitter.offsets, trial.is_free
+            if (
+                any(cause.is_fixed and cause.kind != "idle" for cause in trial.causes ^ before)
+                or (trial.is_calm and (trial.used & ~baseline.rows).any())
+                or (baseline.sigma[offsets] > 3 * level.problem.sigma[offsets] + 1e-3).any()
+                or ((trial.found[0] - level.state) ** 2 > 16 * level.variance)[
+                    is_free & bench.fitter.is_curved
+                ].any()
+            ):
+                bench.baseline = None
+        if not trial.is_calm or 0 < bench.motion.restless_s < _PATIENCE_S or bench.network.is_exact:
+            return
+        if bench.baseline and trial.change:
+            bench.baseline.absorb(level, trial.change, elapsed_s)
+        else:
+            bench.baseline = Baseline(level, trial.sight.groups[1])

@@ -34,7 +34,7 @@ def simulate(
     spoil=lambda t, frame: None,
 ):
     grid, base_pu, per_load_pu = flow(name)
-    site, rng = full_site(grid, buses), np.random.default_rng(0)
+    site, rng = full_site(grid, buses).exact(), np.random.default_rng(0)
     joint, wls = make_estimator(site, grid=grid, **form), make_estimator(site, "wls", grid)
     truth, estimates, plain = [], [], []
     for t in np.arange(seconds * RATE) / RATE:

@@ -1,0 +1,204 @@
+"""One frame, fitted under a set of causes, in two views.
+
+The level view asks whether the frame lies within the tolerances. The change view asks whether it has the
+same errors as the baseline. An exact model has no need of the second.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from tinypmu.estimators.algebra.posterior import UNKNOWN_OFFSET_RAD
+from tinypmu.estimators.joint.baseline import Baseline
+from tinypmu.estimators.joint.causes import FREE, Assumptions, Cause
+from tinypmu.estimators.joint.islands import VAGUE_RAD
+from tinypmu.estimators.joint.motion import Motion
+from tinypmu.estimators.joint.sight import Sight, Topology
+from tinypmu.estimators.tolerant.fit import Fit, Problem, TolerantFitter
+from tinypmu.estimators.tolerant.network import Network
+
+_ANCHOR_RAD = 1e-3
+_HARMLESS_SIGMAS = 2.0  # an angle within the PMU's own noise blames no clock
+_STALE_SHARE = 0.02  # by which a grid's flows may move in a few seconds
+_FALLEN = 3.0  # times what counts as zero
+_LIVE_PU = 0.5
+_ROBUST_ROUNDS = 4
+_ROBUST_EVIDENCE = 6.0
+
+
+class Bench:
+    """The present frame, and what all its trials share."""
+
+    def __init__(self, network: Network) -> None:
+        self.network, self.fitter, self.motion = network, TolerantFitter(network), Motion(network)
+        self.baseline: Baseline | None = None
+        self.noise_scale = self.tolerance_scale = 1.0
+        """How much larger than the site file says these variances have proved."""
+        self.phasors_pu, self.present = np.zeros(network.rows, complex), np.ones(network.rows, bool)
+        self.clock_sigma_rad = np.full(network.pmus, 1e-4)
+        self.is_stale = np.zeros(network.rows, bool)
+        """By row: it is of another second."""
+        # In chi-square. Noise alone passes a gate somewhere in about one frame of a million.
+        self.row_gate = 28 + 2 * math.log(network.rows)
+        self.state_gate = self.row_gate - 4
+        self.harmless_rad = _HARMLESS_SIGMAS * np.array([pmu.sigma_pu for pmu in network.model.site.pmus])
+        self.assumptions = lru_cache(8)(lambda causes: Assumptions(self.fitter, causes))
+        self._topology = lru_cache(8)(lambda key: Topology(network, np.frombuffer(key, bool).reshape(-1, 2)))
+
+    def topology(self, joined: np.ndarray) -> Topology:
+        return self._topology(joined.tobytes())
+
+    def is_zero(self, phasors_pu: np.ndarray) -> np.ndarray:
+        """By row: it reads nothing but noise."""
+        return abs(phasors_pu) < 4.5 * self.noise_scale**0.5 * self.network.noise_pu
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Chi-square for each single error, over its gate: more than one is an alarm."""
+
+    rows: np.ndarray
+    states: np.ndarray
+
+    @cached_property
+    def worst(self) -> float:
+        return float(max(self.rows.max(), self.states.max()))
+
+
+class Trial:
+    def __init__(
+        self, bench: Bench, causes: frozenset[Cause], start: np.ndarray, columns_pu: np.ndarray | None
+    ) -> None:
+        """`start` and `columns_pu` are first guesses of the state and of the ports' currents."""
+        self.bench, self.causes, self.baseline = bench, causes, bench.baseline
+        self.assumed = assumed = bench.assumptions(causes)
+        fitter, network, offsets = bench.fitter, bench.network, bench.fitter.offsets
+        self.present = bench.present[assumed.source]
+        self.used = self.present & assumed.kept
+        phasors_pu = bench.phasors_pu[assumed.source] * assumed.gain
+
+        self.is_free = assumed.sigma == FREE
+        self.clock_sigma_rad = np.where(self.is_free[offsets], UNKNOWN_OFFSET_RAD, bench.clock_sigma_rad)
+        self.is_free[offsets] = self.clock_sigma_rad >= UNKNOWN_OFFSET_RAD
+        sigma = assumed.sigma.copy()
+        sigma[offsets] = np.where(self.is_free[offsets], FREE, self.clock_sigma_rad)
+        start = np.where(sigma > VAGUE_RAD, start, assumed.centre)
+        start[offsets] = np.remainder(start[offsets] + math.pi, 2 * math.pi) - math.pi
+        centre = np.where(self.is_free, start, assumed.centre)
+        if self.clock_sigma_rad.max() > VAGUE_RAD:
+            anchors = offsets.start + self.sight.adrift(self.clock_sigma_rad).anchors
+            self.is_free[anchors], sigma[anchors] = True, _ANCHOR_RAD
+        self._sigma = sigma
+
+        sizes_pu = abs(phasors_pu)
+        self._more_variance = bench.motion.variance + (_STALE_SHARE * sizes_pu * bench.is_stale) ** 2
+        variance = (
+            fitter.row_variance(sizes_pu, bench.noise_scale) * bench.tolerance_scale + self._more_variance
+        )
+        problem = Problem(phasors_pu, self.used, variance, assumed.terms_pu, centre, self._scaled(sigma))
+        if columns_pu is not None:
+            columns_pu = columns_pu * assumed.joined.all(axis=1)[network.port_element]
+        self.level = fitter.fit(problem, start, columns_pu)
+
+    def _scaled(self, sigma: np.ndarray) -> np.ndarray:
+        if self.bench.tolerance_scale == 1:
+            return sigma
+        elements, scaled = self.bench.fitter.elements, sigma.copy()
+        scaled[elements] *= np.where(self.is_free[elements], 1, self.bench.tolerance_scale**0.5)
+        return scaled
+
+    def under(self, causes: frozenset[Cause], start: np.ndarray | None = None) -> "Trial":
+        return Trial(self.bench, causes, self.level.state if start is None else start, self.level.columns_pu)
+
+    @cached_property
+    def sight(self) -> Sight:
+        return self.bench.topology(self.assumed.joined).sight(self.used)
+
+    @cached_property
+    def change(self) -> Fit | None:
+        if self.baseline is None:
+            return None
+        noise_variance = self.bench.noise_scale * self.bench.network.noise_pu**2
+        return self.baseline.fit(self.level, noise_variance, self._more_variance, self.bench.tolerance_scale)
+
+    @property
+    def views(self) -> list[Fit]:
+        """The sharpest comes last."""
+        return [self.level] if self.change is None else [self.level, self.change]
+
+    @property
+    def cost(self) -> float:
+        return sum(view.cost for view in self.views)
+
+    def _evidence(self, view: Fit) -> Evidence:
+        bench, (states, errors) = self.bench, view.state_test
+        states = np.where(self.is_free, 0, states / bench.state_gate)
+        states[bench.fitter.offsets] *= abs(errors[bench.fitter.offsets]) > bench.harmless_rad
+        return Evidence(view.row_test[0] * view.problem.used / bench.row_gate, states)
+
+    @cached_property
+    def level_evidence(self) -> Evidence:
+        return self._evidence(self.level)
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        """The stronger of the two views'."""
+        if self.change is None:
+            return self.level_evidence
+        level, change = self.level_evidence, self._evidence(self.change)
+        return Evidence(np.maximum(level.rows, change.rows), np.maximum(level.states, change.states))
+
+    @property
+    def is_calm(self) -> bool:
+        return self.level_evidence.worst <= 1 and self.evidence.worst <= 1
+
+    @cached_property
+    def found(self) -> tuple[np.ndarray, np.ndarray]:
+        """By state, for offsets and ratios: the value and its deviation, from the view that knows it best."""
+        level, change = self.level, self.change
+        if change is None or self.baseline is None:
+            return level.state, np.sqrt(level.variance)
+        variance = change.variance + self.baseline.sigma**2
+        is_sharp = variance < 4 * level.variance + _ANCHOR_RAD**2
+        return np.where(is_sharp, change.state, level.state), np.sqrt(
+            np.where(is_sharp, variance, level.variance)
+        )
+
+    def carries(self, beyond_charging: bool = False) -> np.ndarray:
+        """By element: a current is measured in it."""
+        network, sizes_pu = self.bench.network, abs(self.level.problem.phasors_pu)
+        if beyond_charging:
+            sizes_pu = np.maximum(sizes_pu - 3 * network.row_charging_pu, 0)
+        # With a margin, so that noise is never taken for a current.
+        flows = network.is_current & self.present & ~self.bench.is_zero(sizes_pu / 1.5)
+        return np.bincount(network.port_element, flows[network.port_row], network.elements) > 0
+
+    def fallen(self) -> list[int]:
+        """The closed elements whose currents have fallen to nothing at a live bus, or lack their charging."""
+        bench, network, motion = self.bench, self.bench.network, self.bench.motion
+        rows = network.is_current & self.used & bench.is_zero(self.level.problem.phasors_pu)
+        if rows.any():
+            rows &= ~bench.is_zero(
+                np.where(motion.is_new, network.row_charging_pu, motion.before_pu) / _FALLEN
+            )
+            rows &= abs(self.level.voltage_pu[network.row_bus]) > _LIVE_PU
+        if not rows.any():
+            return []
+        elements = np.unique(network.port_element[rows[network.port_row]])
+        return elements[(self.assumed.joined.all(axis=1) & ~self.carries())[elements]].tolist()
+
+    def robust(self) -> Fit:
+        """The level view, with less weight on the rows that disagree."""
+        fit = self.level
+        for _ in range(_ROBUST_ROUNDS):
+            evidence = fit.row_test[0] * self.used
+            if evidence.max() < self.bench.row_gate:
+                break
+            # A gross error spreads, so the worst rows go first.
+            worst = evidence > max(0.3 * evidence.max(), 2 * _ROBUST_EVIDENCE)
+            more = evidence / _ROBUST_EVIDENCE * 2 / np.maximum(fit.row_test[1], 0.01)
+            problem = replace(fit.problem, variance=fit.problem.variance * np.where(worst, more, 1))
+            fit = self.bench.fitter.fit(problem, fit.state, fit.columns_pu)
+        return fit
