@@ -5,6 +5,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from tinypmu.c37118 import PmuConfiguration
 from tinypmu.errors import Note
@@ -16,7 +17,6 @@ YEAR_2001_S = 978_307_200  # clocks that were never set start in 1970 or 2000
 _LASTING_S = 3.0
 _KEPT = 50
 _LINES_A_MINUTE = 5  # of one PMU and kind
-_IN_JOURNAL = ("gap", "unsynchronised")
 
 
 class EventWatch:
@@ -28,23 +28,27 @@ class EventWatch:
         self.in_progress: list[PmuEvent] = []
         self.ended: deque[PmuEvent] = deque(maxlen=_KEPT)
         """The latest. Another thread may read `in_progress`, and a copy of this."""
-        self._detector, self._note = Detector(thresholds), note
+        self._thresholds, self._note = thresholds, note
+        self._detector = Detector(thresholds)
+        self._described: dict[int, PmuConfiguration] = {}
+        self._quiet_until_s = -math.inf
         self._unset_by_s: dict[int, float] = {}
         self._lasting: set[tuple[int, str]] = set()
         self._lines: Counter[tuple[int, str]] = Counter()
         self._summed_s = time.monotonic()
 
     def describe(self, pmu: PmuConfiguration) -> None:
-        self._detector.describe(pmu)
+        self._described[pmu.pmu] = pmu
+        self._safely(self._detector.describe, pmu)
 
     def add(self, report: Report) -> None:
         if report.time_s < YEAR_2001_S:
             self._unset_by_s[report.pmu] = time.time() - report.time_s
-        self._detector.feed(report)
+        self._safely(self._detector.feed, report)
 
     def review(self, now_s: float) -> None:
-        ended = self._detector.poll(now_s)
-        self.in_progress = [self._dated(event) for event in self._detector.in_progress()]
+        ended = self._safely(self._detector.poll, now_s)
+        self.in_progress = [self._dated(event) for event in self._safely(self._detector.in_progress)]
         for event in ended:
             self._lasting.discard((event.pmu, event.kind))
             self._tell(self._dated(event), is_ongoing=False)
@@ -59,9 +63,22 @@ class EventWatch:
 
     def finish(self) -> None:
         self.in_progress = []
-        for event in self._detector.flush():
+        for event in self._safely(self._detector.flush):
             self._tell(self._dated(event), is_ongoing=False)
         self._sum_up(math.inf)
+
+    def _safely(self, method: Callable[..., Any], *arguments: object) -> Any:
+        """Whatever a wire makes the detector do, the stream and the recording go on."""
+        try:
+            return method(*arguments)
+        except Exception as error:
+            if time.monotonic() >= self._quiet_until_s:
+                self._quiet_until_s = time.monotonic() + REPEAT_S
+                self._note(f"the event detector failed ({error!r}) and starts afresh; events may be missed")
+            self._detector = Detector(self._thresholds)
+            for pmu in self._described.values():
+                self._detector.describe(pmu)
+            return []
 
     def _dated(self, event: PmuEvent) -> PmuEvent:
         shift_s = self._unset_by_s.get(event.pmu, 0.0)
@@ -73,7 +90,8 @@ class EventWatch:
     def _tell(self, event: PmuEvent, is_ongoing: bool) -> None:
         if not is_ongoing:
             self.ended.append(event)
-        if event.kind not in _IN_JOURNAL:
+        is_in_journal = event.kind == "unsynchronised" or (event.kind == "gap" and not event.channel)
+        if not is_in_journal:
             self._lines[event.pmu, event.kind] += 1
             if self._lines[event.pmu, event.kind] <= _LINES_A_MINUTE:
                 so_far = " so far" if is_ongoing else ""

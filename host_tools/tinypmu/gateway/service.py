@@ -58,6 +58,7 @@ class Gateway:
         self.events = EventWatch(options.thresholds, note)
         self._left_out: list[int] = []
         self._unwatched: list[tuple[set[int], DataFrame]] = []
+        self._final: dict[int, PmuStatistics] = {}
         self._streams: dict[int, set[int]] = {}
         self._outlets: list[Any] = []
         collector.on_frame.append(self._learn)
@@ -100,7 +101,7 @@ class Gateway:
 
     def statistics(self) -> dict[int, PmuStatistics]:
         """By ID code. Safe to call from any thread."""
-        return self._collector.statistics()
+        return self._final or self._collector.statistics()
 
     def configuration(self, pmu: int) -> PmuConfiguration | None:
         """The PMU's channels as it last described them. Safe to call from any thread."""
@@ -108,7 +109,7 @@ class Gateway:
 
     async def run(self) -> None:
         """Serve until cancelled or, if every source is a file, until they have ended."""
-        host = self._options.host
+        host, self._final = self._options.host, {}
         async with self._server.listening(host, self._options.port) as port:
             place = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
             self._note(f"serving ID code {self._options.stream_id} at tcp://{place}")
@@ -161,8 +162,9 @@ class Gateway:
         finally:
             self._watch()
             self.events.finish()
+            self._final = self.statistics()  # the time that the outlets take to close is no PMU's silence
             for sink in self._sinks:
-                sink.add_health(self.statistics().values(), is_last=True)
+                sink.add_health(self._final.values(), is_last=True)
 
     async def _review_pmus(self) -> None:
         pmus = list(self._collector.tallies)

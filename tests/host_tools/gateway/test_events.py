@@ -36,6 +36,15 @@ def test_a_flood_is_summed_up_in_the_log_and_reaches_the_listeners_whole():
     assert len(heard) == 8 and notes[5:] == ["PMU 7: 3 more sag events within a minute"]
 
 
+def test_a_failure_of_the_detector_is_told_once_and_later_events_are_found():
+    notes, heard = watched(
+        lambda second: "no number" if second < 3 else 150 if 9 <= second < 9.2 else 230, 12
+    )
+    assert (
+        "starts afresh" in notes[0] and [event.kind for event, _, _ in heard] == ["sag"] and len(notes) == 2
+    )
+
+
 def test_the_thresholds_count_and_a_clock_in_1970_gives_way_to_ours(monkeypatch):
     def dip(second):
         monkeypatch.setattr(time, "time", lambda: EPOCH + second)

@@ -10,7 +10,7 @@ import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterable
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, suppress
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -67,7 +67,7 @@ class Sink(ABC):
         self._in_flight: list[Record] = []
         self._slots: dict[int, int] = {}
         self._health_told: dict[int, tuple[object, float]] = {}
-        self._has_work, self._is_closing = asyncio.Event(), False
+        self._has_work, self._is_closing = asyncio.Event(), asyncio.Event()
         self._problem: str | None = None
         self._is_working = False
         self._quiet_until_s = -math.inf
@@ -111,7 +111,7 @@ class Sink(ABC):
         try:
             await asyncio.shield(task)
         finally:
-            self._is_closing = True
+            self._is_closing.set()
             self._has_work.set()
             await asyncio.wait([task], timeout=_FAREWELL_S)
             task.cancel()
@@ -128,10 +128,10 @@ class Sink(ABC):
 
     async def _keep_sending(self) -> None:
         retry_s = _FIRST_RETRY_S
-        while not self._is_closing:
+        while True:
             try:
                 async with self.connected() as send:
-                    await self._send_all(send)
+                    return await self._send_all(send)
             except UserError as error:
                 problem = str(error).partition("(")[0]  # its details may differ at each try
                 if problem != self._problem:
@@ -139,7 +139,10 @@ class Sink(ABC):
                 retry_s = _FIRST_RETRY_S if self._is_working else min(2 * retry_s, _LAST_RETRY_S)
                 self._problem, self._is_working = problem, False
                 self._drop_stale()
-                await asyncio.sleep(0 if self._is_closing else retry_s)
+            if self._is_closing.is_set():
+                return
+            with suppress(TimeoutError):  # the end is worth one more try
+                await asyncio.wait_for(self._is_closing.wait(), retry_s)
 
     async def _send_all(self, send: Send) -> None:
         while True:
@@ -149,7 +152,7 @@ class Sink(ABC):
                 room = self.batch_records - len(self._in_flight)
                 self._in_flight += [queue.popleft() for _ in range(min(room, len(queue)))]
             if not self._in_flight:
-                if self._is_closing:
+                if self._is_closing.is_set():
                     return
                 await self._has_work.wait()
                 continue
@@ -161,7 +164,7 @@ class Sink(ABC):
             elif not self._is_working:
                 self._note(f"{self.address.name}: sending {self.address.rate_hz:g} readings/s of each PMU")
             self._problem, self._is_working = None, True
-            if not (self._waiting or self._is_closing):
+            if not (self._waiting or self._is_closing.is_set()):
                 await asyncio.sleep(self.pause_s)
 
     def _drop_stale(self) -> None:
