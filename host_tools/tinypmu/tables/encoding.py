@@ -22,6 +22,8 @@ def guess_encoding(head: bytes) -> str:
         return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
     if _decodes(head, "utf-8"):
         return "utf-8"
+    if _is_dos_cyrillic(head):
+        return "cp866"
     # Western text has lone accented letters; Cyrillic and East Asian text has runs of high bytes.
     runs = re.findall(rb"[\x80-\xff]+", head)
     one_letter_words = re.findall(rb"(?<![A-Za-z\x80-\xff])[\xc0-\xd6](?![A-Za-z\x80-\xff])", head)  # В, А
@@ -40,3 +42,12 @@ def _decodes(head: bytes, encoding: str) -> bool:
     except UnicodeError:
         return False
     return True
+
+
+def _is_dos_cyrillic(head: bytes) -> bool:
+    """Its letters alone, among them a word or a unit that the Windows pages would make punctuation."""
+    if re.search(rb"[\xb0-\xdf\xf2-\xf7\xf9-\xfb\xfd-\xff]", head):
+        return False
+    has_unit = re.search(rb"[,;\t(\[] ?(\xaa?[\x80\x82])[,;\t)\]]", head)  # В, А, кВ or кА
+    has_word = re.search(rb"[\x80-\xaf\xe0-\xef]{4}", head) and not _decodes(head, "cp932")
+    return bool(has_word or (has_unit and b"\x82" in head))

@@ -15,6 +15,7 @@ _SEL = "an SEL event report (CEV); export the unfiltered event as COMTRADE, for 
 _SCOPE = "an oscilloscope's own waveform file; save the waveform as CSV"
 _PQDIF = "a PQDIF file; export the waveform as COMTRADE or CSV"
 
+SOUND = rb"(RIFF|RIFX|RF64).{4}WAVE|fLaC|riff\x2e\x91|FORM.{4}AIF"
 _BY_START = {
     rb"PK\x03\x04": "a workbook or a zip archive; save or unpack it as CSV",
     rb"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
@@ -28,9 +29,7 @@ _BY_START = {
     rb"(MDF|UnFinMF) +\d\.\d": f"an ASAM MDF file; {_AS_CSV}",
     rb"\x40\x14\x11\x4a\x9f\xe4\xcf\x11": _PQDIF,
     rb":WFMP(RE)?:|..:WFM#|.{0,20}WAVEDESC\0|(AG|RG)\d\d.{3}\0|<SALEAE>": _SCOPE,
-    rb"(RIFF|RIFX|RF64).{4}WAVE|fLaC|riff\x2e\x91|FORM.{4}AIF": (
-        "a sound file; make phasors of it with `tinypmu replay`"
-    ),
+    SOUND: "a sound file; make phasors of it with `tinypmu replay`",
     rb"ID3[\x02-\x04]|OggS\0|.{4}ftyp": "compressed sound or video; convert the sound to WAV or FLAC",
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|%PDF-": "a picture or a document; export the numbers as CSV",
     rb"version https://git-lfs": "a Git LFS pointer; fetch the file itself with `git lfs pull`",
@@ -55,6 +54,7 @@ _ASCII_RECORDS = re.compile(r"\s*(\d{1,10}) *,[-+\d., ]*\n\s*(\d{1,10}) *,[-+\d.
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 _FASTEST_PHASORS_HZ = 240
 
+PHASOR_TABLE = "a table of phasors, not waveforms; read it with `tinypmu estimate --from`"
 PHASOR_COMTRADE = (
     "a COMTRADE record of phasors, not waveforms; export it as CSV with a magnitude and an angle column "
     "for each phasor, which `estimate --from` reads"

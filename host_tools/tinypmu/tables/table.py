@@ -14,7 +14,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 
@@ -58,6 +58,16 @@ class Heading:
 
 
 @dataclass(frozen=True)
+class Header:
+    """For a caller that knows better than to look for one row of names."""
+
+    line: int
+    """The number of the last line before the rows."""
+    delimiter: str
+    headings: list[Heading]
+
+
+@dataclass(frozen=True)
 class Column:
     table: "Table"
     index: int
@@ -91,6 +101,8 @@ class Column:
         except ValueError as error:
             raise self.error(row, str(error)) from None
         if date is None:
+            if row[self.index].endswith((" sec", " s")):  # MATLAB's durations
+                return replace(self, index=0, factor=1.0).number([row[self.index].rpartition(" ")[0]])
             if abs(seconds := self.number(row)) > _LAST_UNIX_SECOND:
                 raise self.error(row, "is too large for seconds; name the unit in the header, as in time_ms")
             return seconds
@@ -106,22 +118,32 @@ class Column:
 class Table:
     """Iterating gives rows of trimmed cells, once. Blank rows, comments and repeated headers are left out."""
 
-    def __init__(self, path: Path, batches: Iterator[list[str]], names: Sequence[str], note: Note) -> None:
+    def __init__(
+        self,
+        path: Path,
+        batches: Iterator[list[str]],
+        names: Sequence[str],
+        note: Note,
+        header: Header | None = None,
+    ) -> None:
         self.path = path
         self._note = note
         self._noted: set[str] = set()
         head: list[str] = []
         while len(head) < 2 * MAX_TITLE_LINES and (batch := next(batches, None)):
             head += batch
-        self.line, self.delimiter = _find_header(path, head[:MAX_TITLE_LINES], names)
+        self.line, self.delimiter = (
+            (header.line, header.delimiter) if header else _find_header(path, head[:MAX_TITLE_LINES], names)
+        )
         """The number of the line last read."""
-        header = _split(head[self.line - 1], self.delimiter)
-        self.headings = [_heading(cell) for cell in header]
-        self._header_rows = [_header_key(header)]
-        self._take_units(head)
+        row = split_cells(head[self.line - 1], self.delimiter) if self.line else []
+        self._header_rows = [_header_key(row)]
+        self.headings = header.headings if header else [heading_of(cell) for cell in row]
+        if not header:
+            self._take_units(head)
         body = head[self.line :]
-        sample = body[: 1 + _STYLE_CELLS // len(header)]
-        cells = chain.from_iterable(_split(line, self.delimiter) for line in sample)
+        sample = body[: 1 + _STYLE_CELLS // len(self.headings)]
+        cells = chain.from_iterable(split_cells(line, self.delimiter) for line in sample)
         self.style = NumberStyle(cells, usual_mark="," if self.delimiter == ";" else ".")
         self.batches = chain([body], batches)
         """The lines still unread, for a caller that parses in bulk and falls back on `rows`."""
@@ -129,7 +151,7 @@ class Table:
     def _take_units(self, head: list[str]) -> None:
         """Oscilloscopes put the units in a row of their own."""
         for number, line in enumerate(head[self.line : self.line + 2], self.line + 1):
-            cells = _split(line, self.delimiter)
+            cells = split_cells(line, self.delimiter)
             units = [cell.strip("()[]").rstrip("-") for cell in cells]
             known = sum(unit_factor(unit, _KNOWN_UNITS) is not None for unit in units)
             bracketed = all(re.fullmatch(r"[(\[].*[)\]]|-?", cell) for cell in cells)
@@ -186,7 +208,7 @@ class Table:
             self.line += 1
             if '"' in line:
                 line = self._whole_record(line, lines)
-            row = _split(line, self.delimiter)
+            row = split_cells(line, self.delimiter)
             if not any(row) and not (keep_empty and len(row) >= needed):
                 continue
             if not row[0][:1].isdigit() and (
@@ -230,14 +252,21 @@ class Table:
 @contextmanager
 def open_table(path: Path, names: Sequence[str], note: Note = print_note) -> Iterator[Table]:
     """`names` are columns that the file may have: the header is the row that holds most of them."""
+    with open_lines(path) as batches:
+        yield Table(path, batches, names, note)
+
+
+@contextmanager
+def open_lines(path: Path) -> Iterator[Iterator[list[str]]]:
+    """Batches of the lines of a file that may be a table. Any other is named for what it is."""
     with open_input(path) as file:
         chunks = read_chunks(file)
         head = next(chunks, b"")
         refuse_non_table(head, path)
-        yield Table(path, line_batches(chain([head], chunks), path), names, note)
+        yield line_batches(chain([head], chunks), path)
 
 
-def _split(line: str, delimiter: str) -> Row:
+def split_cells(line: str, delimiter: str) -> Row:
     if delimiter == " ":
         return re.findall(
             r"\S+(?: [(\[]\S+[)\]])?" if line.lstrip()[:1].isalpha() else r"\S+", line.lstrip("# ")
@@ -255,7 +284,7 @@ def _plain(label: str) -> str:
     return re.sub(r"[\W_]+", "_", label.casefold()).strip("_")
 
 
-def _heading(cell: str) -> Heading:
+def heading_of(cell: str) -> Heading:
     cell = cell.lstrip("#% ")
     match = _BRACKETED_UNIT.fullmatch(cell[:200])
     return Heading(match[1].strip(), match[2].strip()) if match else Heading(cell, "")
@@ -277,10 +306,10 @@ def _find_header(path: Path, lines: list[str], names: Sequence[str]) -> tuple[in
         for delimiter in _DELIMITERS:
             if delimiter == " " and any(other in line for other in _DELIMITERS[:-1]):
                 continue
-            cells = [cell for cell in _split(line, delimiter)[:1000] if cell]
+            cells = [cell for cell in split_cells(line, delimiter)[:1000] if cell]
             if not cells or _is_number(cells[0]):
                 continue
-            plain = {_heading(cell).name for cell in cells}
+            plain = {heading_of(cell).name for cell in cells}
             known = len(wanted & (plain | {name.rpartition("_")[0] for name in plain}))
             if not known and (len(cells) < 2 or any(map(_is_number, cells))):
                 continue

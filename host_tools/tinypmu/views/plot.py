@@ -4,7 +4,6 @@ import cmath
 import io
 import math
 import warnings
-from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from matplotlib.figure import Figure
 
 from tinypmu.errors import UserError
 from tinypmu.report import Report
+from tinypmu.waveforms.channels.wiring import Wiring
 from tinypmu.waveforms.recording import MIN_RATE_HZ, Samples
 
 _FORMATS = (".png", ".svg", ".pdf")
@@ -61,43 +61,55 @@ class _Envelope:
 
 
 class Plot:
-    def __init__(
-        self, title: str, names: Sequence[str], span_s: tuple[float, float], report_rate: int
-    ) -> None:
-        self._title = title
-        drawable = max("".join(names), default="") < _BEYOND_THE_FONT
-        self._names = names if drawable else ["phase A", "phase B", "phase C"]
+    """Of the voltages, or of the first currents where there are none."""
+
+    def __init__(self, title: str, wiring: Wiring, span_s: tuple[float, float], report_rate: int) -> None:
+        self._title, self._phases = title, wiring.phases
+        drawable = max("".join(wiring.lead_names), default="") < _BEYOND_THE_FONT
+        self._names = wiring.lead_names if drawable else ["phase A", "phase B", "phase C"]
+        symbol, self._unit = ("V", "V") if wiring.voltages else ("I", "A")
+        # The last is the one whose angle is drawn.
+        self._phasors = [symbol + phase for phase in ("ABC1" if wiring.phases == 3 else "A")]
         self._start_s, self._duration_s = span_s[0], span_s[1] - span_s[0]
-        self._waves = _Envelope(self._duration_s, 1 / MIN_RATE_HZ / 8, 3)
+        self._waves = _Envelope(self._duration_s, 1 / MIN_RATE_HZ / 8, wiring.phases)
         self._present = np.zeros((2, min(_BINS // 4, int(self._duration_s * MIN_RATE_HZ / 2) + 1)))
-        self._reports = _Envelope(self._duration_s, 1 / report_rate, 7)
+        self._reports = _Envelope(self._duration_s, 1 / report_rate, len(self._phasors) + 3)
 
     def add_samples(self, samples: Samples) -> None:
-        time_s, gamma = samples.time_s - self._start_s, samples.gamma[:, :3]
-        self._waves.add(time_s, np.where(gamma > 0, samples.values[:, :3], np.nan))
+        time_s, gamma = samples.time_s - self._start_s, samples.gamma[:, : self._phases]
+        self._waves.add(time_s, np.where(gamma > 0, samples.values[:, : self._phases], np.nan))
         count = self._present.shape[1]
         bins = (time_s / self._duration_s * count).astype(int).clip(0, count - 1)
-        self._present += [np.bincount(bins, gamma.mean(axis=1), count), np.bincount(bins, None, count)]
+        self._present += [
+            np.bincount(bins, gamma.clip(0).mean(axis=1), count),
+            np.bincount(bins, None, count),
+        ]
 
     def add_report(self, report: Report) -> None:
-        row = [math.nan] * 6
+        row = [math.nan] * (len(self._phasors) + 2)
         if report.valid:
-            sizes = [abs(report.phasors[name]) for name in ("VA", "VB", "VC", "V1")]
-            row = [*sizes, math.degrees(cmath.phase(report.phasors["V1"])), report.freq_hz]
+            phasors = [report.phasors[name] for name in self._phasors]
+            row = [*map(abs, phasors), math.degrees(cmath.phase(phasors[-1])), report.freq_hz]
         self._reports.add(np.array([report.time_s - self._start_s]), np.array([[*row, not report.valid]]))
 
     def draw(self) -> Figure:
         figure = Figure(figsize=(11, 10), layout="constrained")
         panels = figure.subplots(5, sharex=True, height_ratios=[3, 3, 2, 3, 1.5])
         waves, sizes, angle, frequency, gaps = panels
-        for phase, colour in enumerate(_PHASE_COLOURS):
+        for phase, colour in enumerate(_PHASE_COLOURS[: self._phases]):
             waves.plot(*self._waves.line(phase), color=colour, linewidth=0.6, label=self._names[phase])
-            sizes.plot(*self._reports.line(phase), color=colour, linewidth=0.9, label="V" + "ABC"[phase])
-        sizes.plot(*self._reports.line(3), ".-", color="black", markersize=2, label="V1")
-        angle.plot(*self._reports.line(4), ".", color="black", markersize=2)  # a line would cross at 180°
-        frequency.plot(*self._reports.line(5), ".-", color="black", markersize=2)
+            sizes.plot(*self._reports.line(phase), color=colour, linewidth=0.9, label=self._phasors[phase])
+        if self._phases == 3:
+            sizes.plot(*self._reports.line(3), ".-", color="black", markersize=2, label=self._phasors[3])
+        angle.plot(*self._reports.line(-3), ".", color="black", markersize=2)  # a line would cross at 180°
+        frequency.plot(*self._reports.line(-2), ".-", color="black", markersize=2)
         self._draw_gaps(gaps)
-        labels = ["Waveform (V)", "Magnitude (V RMS)", "Angle of V1 (°)", "Frequency (Hz)", "Gaps (%)"]
+        labels = [
+            f"Waveform ({self._unit})",
+            f"Magnitude ({self._unit} RMS)",
+            f"Angle of {self._phasors[-1]} (°)",
+        ]
+        labels += ["Frequency (Hz)", "Gaps (%)"]
         for panel, label in zip(panels, labels, strict=True):
             panel.set_ylabel(label)
             panel.ticklabel_format(useOffset=False)
@@ -115,7 +127,7 @@ class Plot:
         edges_s = np.linspace(0, self._duration_s, len(arrived) + 1)
         lost_percent = 100 * (1 - arrived / expected.clip(1))
         panel.stairs(lost_percent, edges_s, fill=True, color=_GAP_COLOUR, label="samples lost")
-        time_s, invalid = self._reports.line(6, blank=1.0)
+        time_s, invalid = self._reports.line(-1, blank=1.0)
         panel.fill_between(
             time_s, 100 * invalid, step="mid", color="grey", alpha=0.4, linewidth=0, label="no valid report"
         )

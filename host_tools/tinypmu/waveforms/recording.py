@@ -1,7 +1,9 @@
 """What every waveform format comes down to: named channels, and samples with their times."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Literal, NamedTuple, Protocol
 
@@ -12,7 +14,14 @@ from tinypmu.tables.cells import AMPERES, VOLTS, unit_factor
 MIN_RATE_HZ = 800
 MAX_RATE_HZ = 50_000
 """Of the firmware."""
+LEAST_PER_CYCLE = 7.8
+"""Eight samples a cycle, by a relay whose sampling follows a grid that runs a little slow."""
+SLOWEST_HZ = 50 * LEAST_PER_CYCLE
 LARGEST_VALUE = 1e9
+
+_UNITS = {**VOLTS, **AMPERES, "伏": 1.0, "千伏": 1e3, "安": 1.0, "千安": 1e3, "kilovolts": 1e3, "кB": 1e3}
+_IN_AMPERES = (*AMPERES, "安", "千安")
+_QUALIFIED = re.compile(r"(?i)[(\[]?(.+?)[ _.,(-]*(rms|ac|peak|pk|sec|secondary|pri|prim|primary)?[.)\]]*")
 
 Kind = Literal["voltage", "current"]
 
@@ -28,17 +37,25 @@ class Channel:
     """How long after the row's time this channel was sampled."""
     noise_floor: float = 0.0
     """The RMS volts or amperes that the recorder cannot tell from nothing; 0 if unknown."""
+    clock: str = ""
+    """Only channels of one clock are sampled together."""
 
-    @property
+    @cached_property
     def kind(self) -> Kind | None:
         """As far as the unit tells."""
-        if unit_factor(self.unit, VOLTS):
-            return "voltage"
-        return "current" if unit_factor(self.unit, AMPERES) else None
+        if not unit_factor(self._plain_unit, _UNITS):
+            return None
+        return "current" if unit_factor(self._plain_unit, dict.fromkeys(_IN_AMPERES, 1)) else "voltage"
 
     @property
     def to_si(self) -> float:
-        return unit_factor(self.unit, {**VOLTS, **AMPERES}) or 1.0
+        return unit_factor(self._plain_unit, _UNITS) or 1.0
+
+    @property
+    def _plain_unit(self) -> str:
+        """The kV of "kV rms" or "kV(pri)"."""
+        match = _QUALIFIED.fullmatch(self.unit[:40])
+        return match[1] if match else ""
 
 
 class Samples(NamedTuple):
@@ -72,6 +89,15 @@ class Recording(Protocol):
     truncation: str
     """After reading: what is missing from the end, if anything."""
 
-    def read(self, channels: Sequence[Channel]) -> Iterator[Samples]:
-        """Stream these channels, three to a set, from the start. No block is empty."""
+    def read(self, channels: Sequence[Channel], strict: bool = True) -> Iterator[Samples]:
+        """Stream these channels from the start. No block is empty.
+
+        Unless `strict`, a fault that is one channel's alone gives lost samples, not an error.
+        """
         ...
+
+
+def resting(at_limit: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The samples that rest on a limit of the range, and so are clipped. One alone may be a true peak."""
+    rests = at_limit[1:] & (values[1:] == values[:-1])
+    return np.pad(rests, ((1, 0), (0, 0))) | np.pad(rests, ((0, 1), (0, 0)))

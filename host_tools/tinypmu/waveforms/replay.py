@@ -5,6 +5,7 @@ sampling, and once to measure them. Each stretch gets a firmware of its own, set
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import dropwhile
@@ -13,21 +14,25 @@ from pathlib import Path
 import numpy as np
 
 from tinypmu.errors import Note, UserError, print_note
-from tinypmu.firmware.hosted import measure
+from tinypmu.firmware.hosted import measure_with_causes
 from tinypmu.phasors.wiring_check import WiringCheck
 from tinypmu.report import Report
-from tinypmu.waveforms.channels import names_of
+from tinypmu.waveforms.channels.listing import list_channels
+from tinypmu.waveforms.channels.names import names_of
 from tinypmu.waveforms.formats import open_recording
 from tinypmu.waveforms.pulse_csv import read_pulses
-from tinypmu.waveforms.recording import MIN_RATE_HZ, Samples
+from tinypmu.waveforms.recording import MIN_RATE_HZ, SLOWEST_HZ, Samples
 from tinypmu.waveforms.resample import resample
 from tinypmu.waveforms.stretches import Stretch, rows_by_stretch
-from tinypmu.waveforms.survey import FASTEST_HZ, Survey
+from tinypmu.waveforms.survey import FASTEST_HZ, Survey, look_at
 from tinypmu_edge.design import window_taps
-from tinypmu_edge.frames import phasor_names
+from tinypmu_edge.frames import phasor_names_of
 from tinypmu_edge.settings import Settings
 
 _SETTLING_TICKS = 3  # beyond the window's taps, before a report can be valid
+
+_Result = tuple[Report, str | None]
+"""A report, and why it is invalid."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,16 @@ class Options:
     pps: Path | None = None
     primary: bool = False
     rate_hz: float | None = None
+    scales: tuple[float, float] = (1.0, 1.0)
+    """Volts and amperes per unit of the file."""
+
+
+def channel_table(path: Path, options: Options, note: Note = print_note) -> list[str]:
+    """The lines of `replay --list`. Notes say what `replay` would choose."""
+    _check(options)
+    recording = open_recording(path, note, options.rate_hz, options.primary)
+    inventory, wiring = look_at(recording, options.channels, note)
+    return list_channels(inventory, wiring, options.scales)
 
 
 class Replay:
@@ -56,20 +71,22 @@ class Replay:
         self._recording = open_recording(path, self._note, options.rate_hz, options.primary)
         self.files = [*self._recording.files, *([options.pps] if options.pps else [])]
         self._pulses = read_pulses(options.pps, self._note) if options.pps else None
-        self._survey = survey = Survey(self._recording, options.channels, self._note)
-        self.voltage_names = [channel.name for channel in survey.voltages]
+        self._survey = survey = Survey(self._recording, options.channels, options.scales, self._note)
+        self.wiring = wiring = survey.wiring
         self._nominal_hz = survey.nominal_hz(options.nominal_hz)
 
         settings = self._settings(MIN_RATE_HZ)
         self.report_rate = settings.report_rate
         window_s = (len(window_taps(settings)) + _SETTLING_TICKS) / settings.ticks_per_second
-        self._stretches = survey.measurable(window_s)
+        self._stretches = survey.measurable(window_s, self._nominal_hz)
         if self._pulses is not None:
             self._pulses[:, 0] -= self._recording.origin_s
             self._check_overlap(self._pulses[:, 0])
-        if len(survey.currents) > 1:
+        if len(wiring.currents) > 1:
+            first = "I1" if wiring.phases == 3 else "IA"
             numbered = (
-                f"I1{f'_{n}' * (n > 1)} is {names_of(one)}" for n, one in enumerate(survey.currents, 1)
+                f"{first}{f'_{n}' * (n > 1)} is {one.names}{' (dead)' * (one in survey.dead)}"
+                for n, one in enumerate(wiring.currents, 1)
             )
             self._note("; ".join(numbered))
 
@@ -83,10 +100,11 @@ class Replay:
     def reports(self, watch: Callable[[Samples], None] | None = None) -> Iterator[Report]:
         """`watch` sees the samples as the firmware does, with times on the reports' clock."""
         wanted = set(self._stretches)
-        count = valid = 0
+        causes: Counter[str | None] = Counter()
         latest_s = -math.inf
-        currents = phasor_names(1 + len(self._survey.currents))[4:]  # the survey has judged the voltages
-        check = WiringCheck(currents, self._nominal_hz, self._note)
+        # The survey has judged the first group, and the nominal frequency.
+        others = phasor_names_of(self._settings(MIN_RATE_HZ))[4:] if self.wiring.phases == 3 else []
+        check = WiringCheck(others, self._nominal_hz, self._note_phase_order)
         for stretch, rows in rows_by_stretch(self._survey.stretches, self._survey.read()):
             if stretch not in wanted:
                 continue
@@ -94,19 +112,22 @@ class Replay:
                 self._note(
                     "the recording's time steps back; each instant is reported once, from its first samples"
                 )
-            for report in _after(latest_s, self._measure(stretch, rows, watch)):
+            for report, cause in _after(latest_s, self._measure(stretch, rows, watch)):
                 check.take(report)
+                self.wiring.restore(report)
                 self._tell_notes()
-                count, valid, latest_s = count + 1, valid + report.valid, report.time_s
+                causes[cause] += 1
+                latest_s = report.time_s
                 yield report
-        if not count:
-            raise UserError(f"{self._path} is too short for a report at this rate; raise --report-rate")
-        self._note(self._summary(count, valid))
+        if not causes:
+            remedy = "raise --report-rate" if self.report_rate < self._nominal_hz else "record for longer"
+            raise UserError(f"{self._path} is too short for a report at this rate; {remedy}")
+        self._note(self._summary(causes))
         self._tell_notes()
 
     def _measure(
         self, stretch: Stretch, rows: Iterator[Samples], watch: Callable[[Samples], None] | None
-    ) -> Iterator[Report]:
+    ) -> Iterator[_Result]:
         start_s, rate_hz, even = resample(stretch, rows)
         second, fraction = self._utc(start_s)
 
@@ -114,7 +135,7 @@ class Replay:
             for samples in even:
                 if watch:
                     watch(samples._replace(time_s=samples.time_s - start_s + fraction + second))
-                yield samples.values, samples.gamma
+                yield self.wiring.in_turn(samples.values), self.wiring.in_turn(samples.gamma)
 
         pulses, shift_s = None, 0
         if self._pulses is not None:
@@ -122,9 +143,10 @@ class Replay:
             pulses = ((float(local_s - start_s) * rate_hz, int(utc)) for local_s, utc in later)
         elif not 0 <= second < 2**32 - stretch.duration_s - 1:
             shift_s = second  # a frame cannot hold an oscilloscope's negative times
-        for report in measure(self._settings(rate_hz), blocks(), (second - shift_s, fraction), pulses):
+        start = second - shift_s, fraction
+        for report, cause in measure_with_causes(self._settings(rate_hz), blocks(), start, pulses):
             report.time_s += shift_s
-            yield report
+            yield report, cause
 
     def _utc(self, local_s: float) -> tuple[int, float]:
         """The second and its fraction. With pulses this is a first guess, which the clock model corrects."""
@@ -157,24 +179,40 @@ class Replay:
                 sample_rate_hz=rate_hz,
                 report_rate=self._options.report_rate,
                 pmu_class=self._options.pmu_class,
-                current_groups=len(self._survey.currents),
-                delay_us=[channel.skew_us for channel in self._survey.channels],
-                floor_volts=self._survey.floor_volts,
+                wiring="three-phase" if self.wiring.phases == 3 else "single-phase",
+                has_voltage=self.wiring.voltages is not None,
+                current_groups=len(self.wiring.currents),
+                delay_us=self.wiring.skews_us(),
+                floor_volts=self._survey.floor,
             )
         except ValueError as error:
             raise UserError(str(error)) from None
 
-    def _summary(self, count: int, valid: int) -> str:
-        survey = self._survey
-        names = names_of(survey.voltages)
-        if not valid and not survey.tone:
-            return f"no signal on {names}: none of {count:,} reports is valid; check --channels and the times"
+    def _summary(self, causes: Counter[str | None]) -> str:
+        survey, names = self._survey, self.wiring.lead.names
+        count, valid = causes.total(), causes[None]
+        if not valid and not survey.has_signal:
+            if survey.other_tone_hz:
+                return (
+                    f"the signal on {names} is near {float(f'{survey.other_tone_hz:.3g}'):g} Hz, and tinypmu "
+                    f"measures 50 and 60 Hz grids: none of {count:,} reports is valid"
+                )
+            live = survey.live_elsewhere[:6]
+            advice = f"; there is one on {names_of(live)}, for --channels" if live else ""
+            return f"no signal on {names}: none of {count:,} reports is valid{advice}"
         lost = f", {survey.lost_share:.1%} of samples lost" if survey.lost_share >= 5e-4 else ""
         rate_hz = max(self._stretches, key=lambda one: one.rows).grid()[1]
+        invalid = ", ".join(f"{number:,} for {cause}" for cause, number in causes.most_common() if cause)
+        invalid = invalid and f". Invalid: {invalid}"
         return (
             f"{count:,} reports, {valid:,} valid: class {self._options.pmu_class}, {self._nominal_hz} Hz, "
-            f"from {names} at {rate_hz:.6g} samples/s{lost}"
+            f"from {names} at {rate_hz:.6g} samples/s{lost}{invalid}"
         )
+
+    def _note_phase_order(self, message: str) -> None:
+        if "phase order" in message:
+            against = f"; it is not that of {self.wiring.lead.names}" if self.wiring.turns_backwards else ""
+            self._note(message.partition(";")[0] + against if against else message)
 
     def _note(self, message: str) -> None:
         self._notes[message] = None
@@ -186,14 +224,16 @@ class Replay:
             self._told = len(self._notes)
 
 
-def _after(time_s: float, reports: Iterator[Report]) -> Iterator[Report]:
-    return dropwhile(lambda report: report.time_s <= time_s, reports)
+def _after(time_s: float, results: Iterator[_Result]) -> Iterator[_Result]:
+    return dropwhile(lambda result: result[0].time_s <= time_s, results)
 
 
 def _check(options: Options) -> None:
     """What can be refused before a long file is read."""
-    if options.rate_hz is not None and not MIN_RATE_HZ <= options.rate_hz <= FASTEST_HZ:
-        raise UserError(f"--rate is samples per second, from {MIN_RATE_HZ} to {FASTEST_HZ:,.0f}")
+    if options.rate_hz is not None and not SLOWEST_HZ <= options.rate_hz <= FASTEST_HZ:
+        raise UserError(f"--rate is samples per second, from eight a cycle to {FASTEST_HZ:,.0f}")
+    if not all(1e-12 < abs(scale) < 1e12 for scale in options.scales):
+        raise UserError("--scale must be a number other than zero, such as 325 or 325,10")
     nominal_hz = 50 if options.nominal_hz is None else options.nominal_hz
     try:
         Settings(id_code=options.id_code, nominal_hz=nominal_hz, pmu_class=options.pmu_class)

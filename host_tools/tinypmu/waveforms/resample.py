@@ -2,7 +2,7 @@
 
 Samples that lie on the grid pass unchanged, and absent ones become lost samples. Only where the
 recorder's pace really wandered are values interpolated, and never across a loss. Rates beyond the
-firmware's are averaged down.
+firmware's are averaged down, and those below it are interpolated up.
 """
 
 import math
@@ -10,8 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tinypmu.waveforms.recording import MAX_RATE_HZ, Samples
+from tinypmu.waveforms.recording import MAX_RATE_HZ, MIN_RATE_HZ, Samples
 from tinypmu.waveforms.stretches import Stretch
+from tinypmu.waveforms.upsample import upsampled
 from tinypmu_edge.kernels.track import CLIPPED
 
 _OVERLAP = 8
@@ -27,6 +28,9 @@ def resample(stretch: Stretch, blocks: Iterator[Samples]) -> tuple[float, float,
     start_s, rate_hz = stretch.grid()
     factor = math.ceil(rate_hz / (MAX_RATE_HZ + 0.5))
     even = _on_grid(stretch, blocks)
+    if rate_hz < MIN_RATE_HZ - 0.5:
+        factor = math.ceil(MIN_RATE_HZ / rate_hz)
+        return start_s, rate_hz * factor, upsampled(even, rate_hz, factor)
     if factor == 1:
         return start_s, rate_hz, even
     return start_s + (factor - 1) / 2 / rate_hz, rate_hz / factor, _averaged(even, factor)

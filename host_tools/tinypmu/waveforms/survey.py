@@ -1,80 +1,113 @@
 """The first pass over a recording: it proves every row readable and learns what the firmware must be told."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from tinypmu.errors import Note, UserError
-from tinypmu.waveforms.channels import Phases, choose_channels, names_of
-from tinypmu.waveforms.probe import Probe
-from tinypmu.waveforms.recording import MIN_RATE_HZ, Channel, Recording, Samples
+from tinypmu.tables.foreign import PHASOR_COMTRADE, PHASOR_TABLE
+from tinypmu.waveforms.channels.asked import channels_named
+from tinypmu.waveforms.channels.choice import choose
+from tinypmu.waveforms.channels.inventory import Inventory
+from tinypmu.waveforms.channels.names import is_angle, kind_of, names_of
+from tinypmu.waveforms.channels.scan import Scan
+from tinypmu.waveforms.channels.wiring import Wiring
+from tinypmu.waveforms.recording import LEAST_PER_CYCLE, Recording, Samples, in_range
 from tinypmu.waveforms.stretches import Stretch, StretchFinder
-from tinypmu_edge.settings import MAX_CURRENT_GROUPS
+from tinypmu.waveforms.waveform_csv import WaveformCsv
 
 FASTEST_HZ = 100e6
 _MAX_IDLE_S = 120  # with the share below, bounds the work that a few scattered rows can cause
 _LEAST_SHARE = 0.01
+_MOST_SCANNED = 1000
+
+
+def look_at(recording: Recording, names: Sequence[str], note: Note) -> tuple[Inventory, Wiring]:
+    """Scan the start of the recording, and choose its channels unless `names` does."""
+    path = recording.files[0]
+    if not recording.channels:
+        raise UserError(f"{path} has no column of samples; export it again with the waveforms")
+    wanted = channels_named(path, recording.channels, names)
+    channels = [*recording.channels[:_MOST_SCANNED]]
+    if len(channels) < len(recording.channels):
+        note(f"looking at the first {_MOST_SCANNED:,} channels only; --channels can name the others")
+        channels += [one for one in wanted if one not in channels]
+    inventory = Inventory(channels, Scan(channels, recording.read(channels, strict=False)))
+    return inventory, choose(inventory, wanted, note)
 
 
 class Survey:
-    def __init__(self, recording: Recording, wanted: Sequence[str], note: Note) -> None:
+    def __init__(
+        self, recording: Recording, names: Sequence[str], scales: tuple[float, float], note: Note
+    ) -> None:
+        """`scales` multiply the voltages and the currents."""
         self._recording, self._note, self._path = recording, note, recording.files[0]
-        self.voltages, currents = choose_channels(self._path, recording.channels, wanted, note)
-        if left := currents[MAX_CURRENT_GROUPS:]:
-            note(f"leaving out {len(left)} of {len(currents)} sets of currents; --channels chooses others")
-        sets = [self.voltages, *currents[:MAX_CURRENT_GROUPS]]
-
-        finder, probe = StretchFinder(recording.max_gap_s), Probe()
-        present = np.zeros(3 * len(sets), int)
-        for samples in recording.read([channel for phases in sets for channel in phases]):
+        inventory, wiring = look_at(recording, names, note)
+        scan, lead = inventory.scan, wiring.lead
+        finder, present = StretchFinder(recording.max_gap_s), np.zeros(len(wiring.channels), int)
+        self.has_signal = bool(scan.size(lead.channels))
+        self._is_blind_guess = not (names or self.has_signal or any(map(kind_of, inventory.channels)))
+        self._is_blind_guess &= len(inventory.channels) > 3
+        self.other_tone_hz = None
+        """Where there is no signal of a grid: the frequency of any other."""
+        for samples in recording.read(wiring.channels):
+            if not self.has_signal and not present.any():
+                self.other_tone_hz = _tone_hz(samples, lead.channels[0].noise_floor)
             finder.add(samples.time_s)
-            probe.add(samples)
             present += (~np.isnan(samples.values)).sum(axis=0)
         self.stretches = finder.finish()
-        self.floor_volts = max(channel.noise_floor for channel in self.voltages)
-        tone = probe.finish()
-        self.tone = tone if probe.level_volts > self.floor_volts else None
-        self.currents = self._with_samples(sets[1:], present[3:].reshape(-1, 3))
+        counts = dict(zip(wiring.channels, present, strict=True))
+        # One channel that is lost throughout would make every report invalid.
+        if empty := [one for one in wiring.groups[1:] if not all(map(counts.get, one.channels))]:
+            note(f"leaving out {'; '.join(one.names for one in empty)}: a phase has no samples")
+        self.wiring = replace(wiring, currents=[one for one in wiring.currents if one not in empty])
         points = sum(stretch.span + 1 for stretch in self.stretches)
-        self.lost_share = 1 - present[:3].mean() / points if points else 0.0
-        """Of the voltages, within the stretches."""
+        self.lost_share = 1 - present[: len(lead.channels)].mean() / points if points else 0.0
+        """Of the first group, within the stretches."""
+        self.live_elsewhere = inventory.live(
+            one for one in inventory.channels if one not in counts and kind_of(one)
+        )
+        self.dead = [one for one in self.wiring.currents if not inventory.size(one)]
+        self._found_hz = scan.frequency_hz(lead.channels) or scan.frequency_hz(wiring.channels)
 
-        self._offsets = np.zeros(len(self.channels))
-        if self.tone and np.abs(self.tone.offsets).max() > np.abs(self.tone.phasors).max() / 2:
-            self._offsets[:3] = self.tone.offsets  # raw counts of a unipolar converter, most likely
-            note(f"taking a DC offset of about {self.tone.offsets.mean():.4g} off {names_of(self.voltages)}")
+        self._scales = np.array(
+            [scales[group != wiring.voltages] for group in self.wiring.groups for _ in group.channels]
+        )
+        self.floor = max(channel.noise_floor for channel in lead.channels) * abs(self._scales[0])
+        """The RMS below which the first group has no signal."""
+        self._offsets = np.zeros(len(self._scales))
+        window = scan.best_window(lead.channels)
+        offsets, size = scan.offsets(lead.channels)[window], np.abs(scan.phasors(lead.channels)[window]).max()
+        if (
+            size
+            and np.abs(np.median(scan.offsets(lead.channels), axis=0)).max() > size / 2
+            and wiring.voltages
+        ):
+            self._offsets[: len(offsets)] = offsets  # raw counts of a unipolar converter, most likely
+            note(f"taking a DC offset of about {offsets.mean():.4g} off {lead.names}")
 
-        if absent := [one for one, count in zip(self.voltages, present, strict=False) if not count]:
-            note(f"{names_of(absent)}: no samples at all; a valid report needs all three phases")
+        if absent := [one for one in lead.channels if not counts[one]]:
+            note(f"{names_of(absent)}: no samples at all; a valid report needs every phase")
         if recording.truncation:
             note(f"{self._path}: {recording.truncation}")
-        if self.tone and (fault := self.tone.wiring_fault()):
-            note(f"check the wiring of {names_of(self.voltages)}: {fault}")
-        if odd := next((one for one in self.channels if one.unit and not one.kind), None):
-            note(f"{odd.name} is in {odd.unit[:40]!r}, not volts or amperes; its values are left as they are")
-
-    @property
-    def channels(self) -> list[Channel]:
-        return [channel for phases in [self.voltages, *self.currents] for channel in phases]
+        if odd := next((one for one in self.wiring.channels if one.unit and not one.kind), None):
+            note(f"{odd.name} is in {odd.unit[:40]!r}, not volts or amperes; --scale converts its values")
 
     def read(self) -> Iterator[Samples]:
-        """The second pass: the same rows, with the columns of `channels`."""
-        for samples in self._recording.read(self.channels):
-            yield samples._replace(values=samples.values - self._offsets)
-
-    def _with_samples(self, currents: list[Phases], present: np.ndarray) -> list[Phases]:
-        """One channel that is lost throughout would make every report invalid."""
-        empty = [phases for phases, counts in zip(currents, present, strict=True) if not counts.all()]
-        if empty:
-            self._note(f"leaving out {'; '.join(map(names_of, empty))}: a phase has no samples")
-        return [phases for phases in currents if phases not in empty]
+        """The second pass: the same rows, with a column for each phase of each group."""
+        for samples in self._recording.read(self.wiring.channels):
+            values = in_range((samples.values - self._offsets) * self._scales)
+            yield self.wiring.phases_of(samples._replace(values=values))
 
     def nominal_hz(self, asked_hz: int | None) -> int:
         """The user's word, else the file's unless the signal belies it, else the signal's."""
-        found_hz, declared_hz = self.tone and self.tone.frequency_hz, self._recording.nominal_hz
+        found_hz, declared_hz = self._found_hz, self._recording.nominal_hz
         if asked_hz:
             if found_hz and abs(found_hz - asked_hz) > 7:
-                self._note(f"the signal is near {found_hz:.0f} Hz, far from --nominal {asked_hz}")
+                self._note(
+                    f"the signal is near {found_hz:.0f} Hz, far from --nominal {asked_hz}; leave it out"
+                )
             return asked_hz
         if declared_hz in (50, 60) and not (found_hz and abs(found_hz - declared_hz) > 7):
             return int(declared_hz)
@@ -91,12 +124,15 @@ class Survey:
             self._note(f"{self._path} declares {declared_hz:g} Hz, but the signal is near {found_hz:.0f} Hz")
         return 50 if found_hz < 55 else 60
 
-    def measurable(self, window_s: float) -> list[Stretch]:
+    def measurable(self, window_s: float, nominal_hz: int) -> list[Stretch]:
         """The stretches that are fast enough, and long enough for one window."""
-        paced = [one for one in self.stretches if MIN_RATE_HZ - 0.5 <= one.grid()[1] <= FASTEST_HZ]
+        paced = [one for one in self.stretches if LEAST_PER_CYCLE * nominal_hz <= one.grid()[1] <= FASTEST_HZ]
         usable = [one for one in paced if one.duration_s >= window_s]
         if not usable:
-            raise UserError(f"{self._path}: {self._why_unusable(paced, window_s)}")
+            if not paced and any(map(is_angle, self._recording.channels)):
+                is_comtrade = len(self._recording.files) > 1
+                raise UserError(f"{self._path} is {PHASOR_COMTRADE if is_comtrade else PHASOR_TABLE}")
+            raise UserError(f"{self._path}: {self._why_unusable(paced, window_s, nominal_hz)}")
         sampled_s = sum(one.rows * one.period_s for one in usable)
         if sum(one.duration_s for one in usable) > _MAX_IDLE_S + sampled_s / _LEAST_SHARE:
             raise UserError(
@@ -104,20 +140,42 @@ class Survey:
             )
         if skipped := sum(one.rows for one in self.stretches) - sum(one.rows for one in usable):
             self._note(f"skipped {skipped:,} samples in parts too short or too slow to measure")
+        if self._is_blind_guess and not self.other_tone_hz:
+            raise UserError(
+                f"{self._path}: no channel holds a sine near 50 or 60 Hz, and none is named as a voltage or "
+                "a current; check the export and its times"
+            )
         return usable
 
-    def _why_unusable(self, paced: list[Stretch], window_s: float) -> str:
+    def _why_unusable(self, paced: list[Stretch], window_s: float, nominal_hz: int) -> str:
         if self._recording.truncation:
             return f"{self._recording.truncation}, too few for a report; copy or export it again"
         longest = max(self.stretches, key=lambda one: one.rows, default=None)
-        if longest and longest.rows > 1 and longest not in paced:
-            return (
-                f"its sample rate comes to {longest.grid()[1]:.6g} Hz, outside {MIN_RATE_HZ} Hz to "
-                f"{FASTEST_HZ / 1e6:g} MHz; if times are not in seconds, name the unit as in time_ms, "
-                "or pass --rate"
-            )
-        longest_s = max((one.duration_s for one in paced), default=0.0)
+        if longest and longest.duration_s >= window_s and longest not in paced:
+            rate_hz = longest.grid()[1]
+            limit = f"under eight samples a {nominal_hz} Hz cycle"
+            if rate_hz > FASTEST_HZ:
+                limit = f"over {FASTEST_HZ / 1e6:g} MHz"
+            # Only a table's times can be in a unit that it does not name.
+            is_unit_in_doubt = isinstance(self._recording, WaveformCsv) and not 50 < rate_hz <= FASTEST_HZ
+            remedy = f"export the waveforms at a {'higher' if rate_hz < FASTEST_HZ else 'lower'} rate"
+            if is_unit_in_doubt:
+                remedy = "if times are not in seconds, name the unit as in time_ms, or pass --rate"
+            return f"its sample rate comes to {rate_hz:.6g} Hz, {limit}; {remedy}"
+        longest_s = max((one.duration_s for one in self.stretches), default=0.0)
         return (
             f"it is too short: a report needs {window_s * 1e3:.0f} ms without a break, "
             f"and it has {longest_s * 1e3:.3g} ms; record for longer"
         )
+
+
+def _tone_hz(samples: Samples, floor: float) -> float | None:
+    """The strongest frequency in the first channel, if most of the power is near it."""
+    values = np.nan_to_num(samples.values[:, 0])
+    if len(values) < 64 or values.std() <= floor:
+        return None
+    power = np.abs(np.fft.rfft(values - values.mean())) ** 2
+    peak = int(power.argmax())
+    near = power[max(int(0.85 * peak) - 1, 0) : int(1.15 * peak) + 2].sum()
+    step_s = float(np.median(np.diff(samples.time_s)))
+    return peak / len(values) / step_s if peak > 1 and near > 0.7 * power.sum() and step_s > 0 else None

@@ -1,8 +1,9 @@
-"""Waveforms in CSV."""
+"""Waveforms in CSV and other text."""
 
 import difflib
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -10,8 +11,10 @@ import numpy as np
 
 from tinypmu.errors import Note, UserError
 from tinypmu.tables.bulk import parse_plain
-from tinypmu.tables.cells import AMPERES, SECONDS, VOLTS
-from tinypmu.tables.table import Column, Heading, Row, Table, open_table
+from tinypmu.tables.cells import AMPERES, SECONDS, VOLTS, unit_factor
+from tinypmu.tables.foreign import PHASOR_TABLE
+from tinypmu.tables.table import Column, Heading, Row, Table
+from tinypmu.waveforms.instruments import TimeBase, open_samples
 from tinypmu.waveforms.recording import Channel, Samples, in_range
 
 _TIME_NAMES = ["time", "t", "timestamp", "local_time", "datetime", "seconds", "second", "x-axis", "x"]
@@ -28,25 +31,26 @@ class WaveformCsv:
     def __init__(self, path: Path, note: Note, rate_hz: float | None = None) -> None:
         self.files = [path]
         self._note, self._rate_hz = note, rate_hz
-        with open_table(path, _HEADER_NAMES, note) as table:
+        with open_samples(path, _HEADER_NAMES, note) as (table, base):
+            if _holds_phasors(table):
+                raise UserError(f"{path} is {PHASOR_TABLE}")
             self._offset_s, time = _time_column(table)
+            self._is_paced_by_settings = time is None and rate_hz is None
+            if base and time is None:
+                self._offset_s, self._rate_hz = base.start_s, rate_hz or _rate_hz(base)
             gammas = _gamma_columns(table)
             if 0 < len(gammas) < 3:
                 absent = " or ".join(_GAMMA_NAMES[phase] for phase in range(3) if phase not in gammas)
                 note(f"{path} has no {absent}, so gamma is taken as 1 there")
             taken = {column.index for column in [time, *gammas.values()] if column}
-            self.channels = [
-                Channel(index, "".join(filter(str.isprintable, heading.label[:128])), _unit(heading))
-                for index, heading in enumerate(table.headings)
-                if heading.label and index not in taken
-            ]
+            self.channels = _channels(table, taken)
             for channel in self.channels:
                 if difflib.get_close_matches(channel.name.lower(), _GAMMA_NAMES, cutoff=0.8):
                     raise UserError(
                         f"{path}: column {channel.name!r} looks like a misspelt gamma; "
                         f"name it one of {', '.join(_GAMMA_NAMES)}, or something unlike them"
                     )
-            if time is None and rate_hz is None:
+            if time is None and self._rate_hz is None:
                 raise UserError(f"{path} has no time column; name one 'time', or pass the sample --rate")
             if time and rate_hz:
                 note(f"{path}: with --rate, only the first value of the time column counts")
@@ -65,15 +69,16 @@ class WaveformCsv:
             self._note(f"{error}; meanwhile, times count from zero")
             return 0.0
 
-    def read(self, channels: Sequence[Channel]) -> Iterator[Samples]:
-        with open_table(self.files[0], _HEADER_NAMES, self._note) as table:
+    def read(self, channels: Sequence[Channel], strict: bool = True) -> Iterator[Samples]:
+        with open_samples(self.files[0], _HEADER_NAMES, self._note) as (table, base):
             time = None if self._rate_hz else _time_column(table)[1]
             gammas = _gamma_columns(table)
             columns = [*(Column(table, channel.index) for channel in channels), *gammas.values()]
             to_si = np.array([channel.to_si for channel in channels])
+            phases = [_phase(channel, place) for place, channel in enumerate(channels)]
             count = 0
             previous = np.full((1, 1 + len(columns)), -np.inf)
-            for lines, numbers in _numbers(table, time, columns):
+            for lines, numbers in _numbers(table, time, columns, strict):
                 if self._rate_hz:
                     numbers[:, 0] = self._first_s + (count + np.arange(len(numbers))) / self._rate_hz
                     count += len(numbers)
@@ -89,16 +94,55 @@ class WaveformCsv:
                     table.line = lines[wrong][0]
                     raise table.error("gamma lies outside 0 to 1; give it as a fraction")
                 values = in_range(numbers[:, 1 : 1 + len(channels)]) * to_si
-                yield Samples(numbers[:, 0], values, np.tile(gamma, len(channels) // 3))
+                yield Samples(numbers[:, 0], values, gamma[:, phases])
+            for doubt in base.doubts if base and self._is_paced_by_settings else ():
+                table.note_once(doubt)
+
+
+def _rate_hz(base: TimeBase) -> float:
+    return round(1 / base.step_s, 6)
+
+
+def _holds_phasors(table: Table) -> bool:
+    """Magnitudes and angles, and nothing else that could be three waveforms."""
+    names = [heading.name for heading in table.headings]
+    angles = sum(bool(re.search(r"ang(le)?(_|\d|$)", name)) for name in names)
+    sizes = sum(bool(re.search(r"mag(nitude)?(_|\d|$)", name)) for name in names)
+    return bool(angles and sizes) and ("channel" in names or len(names) - angles - sizes < 4)
+
+
+def _channels(table: Table, taken: set[int]) -> list[Channel]:
+    """What stands in brackets is part of the name where it tells columns apart, as in V(a) or Vabc(1)."""
+    labels = Counter(heading.label for heading in table.headings)
+    channels = []
+    for index, heading in enumerate(table.headings):
+        if (
+            labels[heading.label] > 1
+            and len({one.unit for one in table.headings if one.label == heading.label}) > 2
+        ):
+            heading = Heading(f"{heading.label}({heading.unit})", "")
+        if heading.label and index not in taken:
+            channels.append(
+                Channel(index, "".join(filter(str.isprintable, heading.label[:128])), _unit(heading))
+            )
+    return channels
 
 
 def _unit(heading: Heading) -> str:
     """From "va (kV)" or "va_kV". The A of "phase_a" is a phase."""
-    suffix = re.search(r"[_ /]([kmM]?v|[km]a|volts?|amps?)$", heading.label, re.IGNORECASE)
+    suffix = re.search(
+        r"(?:[_ /]|(?<=ch\d))([kmM]?v|[km]a|volts?|amps?|(?<=in )a|(?<=/ )a)$", heading.label, re.IGNORECASE
+    )
     if suffix and re.fullmatch(r"(?i)[vui]|phase|voltage|current", heading.label[: suffix.start()]):
         suffix = None
     unit = heading.unit or (suffix[1] if suffix else "")
     return unit if unit in {**VOLTS, **AMPERES} else unit.lower()
+
+
+def _phase(channel: Channel, place: int) -> int:
+    """Whose gamma applies: by the name, or else by the place among the channels read."""
+    named = re.match(r"[vui]_?([abc])(?![a-z])", channel.name.lower())
+    return "abc".index(named[1]) if named else place % 3
 
 
 def _gamma_columns(table: Table) -> dict[int, Column]:
@@ -117,7 +161,9 @@ def _time_column(table: Table) -> tuple[float, Column | None]:
             return 0.0, None
         if abs(start_s) < 1e10 and 0 < step_s < 1:
             return start_s, Column(table, [heading.name for heading in table.headings].index("x"), step_s)
-    return 0.0, table.find(*_TIME_NAMES, units=SECONDS)
+    first = table.headings[0]
+    factor = unit_factor(first.unit or first.label.removeprefix("in "), SECONDS)  # as scopes head it
+    return 0.0, table.find(*_TIME_NAMES, units=SECONDS) or (Column(table, 0, factor) if factor else None)
 
 
 def _seconds(time: Column | None, row: Row) -> float:
@@ -126,8 +172,17 @@ def _seconds(time: Column | None, row: Row) -> float:
     return time.seconds(row) if time.text(row) else math.nan
 
 
+def _value(column: Column, row: Row, strict: bool) -> float:
+    try:
+        return column.number(row, math.nan)
+    except UserError:
+        if strict:
+            raise
+        return math.nan
+
+
 def _numbers(
-    table: Table, time: Column | None, columns: list[Column]
+    table: Table, time: Column | None, columns: list[Column], strict: bool
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Line numbers, and rows of seconds followed by `columns`."""
     indices = [(time or columns[0]).index, *(column.index for column in columns)]
@@ -149,7 +204,7 @@ def _numbers(
             if not any(row):
                 table.note_once("rows of empty cells count as lost samples; delete any that are only spacers")
             rows.append(
-                [table.line, _seconds(time, row), *(column.number(row, math.nan) for column in columns)]
+                [table.line, _seconds(time, row), *(_value(column, row, strict) for column in columns)]
             )
         if rows:
             numbers = np.array(rows)

@@ -44,6 +44,13 @@ def test_the_options(tmp_path):
     assert picture.read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_list_is_scaled_and_nothing_is_measured(tmp_path, capsys):
+    replay(save(tmp_path, csv_text()), list_only=True, scale="10")
+    assert [line.split()[1:3] for line in capsys.readouterr().out.splitlines()[1:4]] == [
+        [name, "2300"] for name in ("va", "vb", "vc")
+    ]
+
+
 def test_a_fault_in_the_last_row_is_one_line_and_spares_the_old_output(tmp_path):
     path = save(tmp_path, csv_text(header="time,CH1,CH2,CH3") + "0.3,1,2,oops\n")
     output = save(tmp_path, "old", "out.csv")
@@ -78,6 +85,9 @@ def test_no_input_is_overwritten(tmp_path, target):
         ({"report_rate": 7}, "one of 1, 2, 4"),
         ({"id_code": 0}, "ID code"),
         ({"rate": float("nan")}, "--rate"),
+        ({"scale": "1,2,3"}, "--scale"),
+        ({"scale": "0"}, "--scale"),
+        ({"list_only": True, "output": "out.csv"}, "--list"),
         ({"primary": True}, "not COMTRADE"),
     ],
 )

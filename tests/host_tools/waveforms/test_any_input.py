@@ -1,14 +1,17 @@
 """Whatever the bytes, replay ends soon, in little memory, with reports or with one line."""
 
+import io
 import re
 import tracemalloc
 from contextlib import contextmanager, suppress
 
 import numpy as np
 import pytest
+import soundfile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from merging_unit import frames, pcap
 from recorded import combined, comtrade_parts, csv_text, replayed, save, save_comtrade, times, waves
 from tinypmu.errors import UserError
 from tinypmu.tables import text
@@ -70,6 +73,7 @@ def folder(tmp_path_factory):
     """Also loads, by a replay that interpolates, all that later ones would count as their memory."""
     folder = tmp_path_factory.mktemp("any")
     replayed(save_comtrade(folder, *RECORDS[-1][1:]))
+    replayed(save(folder, csv_text()), channels=["va"])
     return folder
 
 
@@ -106,6 +110,43 @@ def test_arbitrary_bytes_as_comtrade(folder, record, noise, as_config):
 @given(EDITS)
 def test_damaged_csv(folder, edits):
     assert_ends_well(save(folder, edited(csv_text(TIME_S).encode(), edits)))
+
+
+def sound(form):
+    file = io.BytesIO()
+    soundfile.write(file, waves(TIME_S) / 400, 1200, format=form)
+    return file.getvalue()
+
+
+ROWS = csv_text(TIME_S).splitlines()[1:]
+OTHER_FORMATS = {
+    "a.wav": sound("WAV"),
+    "a.flac": sound("FLAC"),
+    "a.pcap": pcap(frames(0.07, first=3900, per_frame=4, vlan=True)),
+    "a.lvm": "\n".join(
+        [
+            "LabVIEW Measurement,",
+            "Y_Unit_Label,V,V,V",
+            "X0,0,0,0",
+            "Delta_X,0.000833,,",
+            "X_Value,x,y,z,Comment",
+        ]
+        + ["," + row.partition(",")[2] for row in ROWS]
+    ).encode(),
+    "a.csv": "\n".join(
+        f"{'Record Length,144' if not at else ','},,{row}" for at, row in enumerate(ROWS)
+    ).encode(),
+}
+
+
+@pytest.mark.parametrize("name", OTHER_FORMATS)
+@settings(max_examples=25)
+@given(edits=EDITS, head=st.lists(st.tuples(st.integers(0, 150), st.integers(0, 255)), max_size=2))
+def test_damaged_files_of_the_other_formats(folder, name, edits, head):
+    content = bytearray(OTHER_FORMATS[name])
+    for at, value in head:
+        content[at] = value
+    assert_ends_well(save(folder, edited(bytes(content), edits), name))
 
 
 def test_an_absurd_scale_is_no_signal(folder):

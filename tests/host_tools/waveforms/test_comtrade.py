@@ -222,7 +222,6 @@ def test_rate_stands_in_for_no_timing_at_all(tmp_path):
         ("20,3A", "20,999999999A", "the limit is 20,000"),
         ("1.25e-05", "1,25e-05", "decimal commas"),
         ("1.25e-05", "x", "line 3: 'x' is not a channel's multiplier"),
-        (",kV,", ",A,", "no three voltages"),
     ],
 )
 def test_a_faulty_configuration_is_named(tmp_path, old, new, words):

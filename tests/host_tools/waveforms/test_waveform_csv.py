@@ -209,7 +209,7 @@ REFUSED = {
     "no samples": LINES[0],
     "too short": "".join(LINES[:60]),
     "workbook": b"PK\x03\x04" + bytes(99),
-    "no three voltages": csv_text(values=waves(times())[:, :2], header="time,va,vb"),
+    "table of phasors": "time,pmu,channel,magnitude,angle_deg\n0,1,V1,230,0\n0,1,VA,230,0\n",
     "2.4 Hz.*time_ms": csv_text(stamp=lambda t: f"{t * 1e3:.6f}"),
     "too large for seconds": csv_text(stamp=lambda t: f"{(START_S + t) * 1e3:.3f}"),
     "in 'min'": "time (min),va,vb,vc\n" + BODY,

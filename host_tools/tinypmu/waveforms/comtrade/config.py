@@ -8,6 +8,7 @@ from itertools import accumulate, chain
 from pathlib import Path
 
 from tinypmu.errors import Note, UserError
+from tinypmu.tables.cells import AMPERES, VOLTS, unit_factor
 from tinypmu.tables.text import line_batches
 
 MAX_CHANNELS = 20_000
@@ -142,6 +143,10 @@ def _analog(lines: _Lines) -> Analog:
         to_primary = 1.0
     elif rest[4].upper() == "S" and primary > 0 and secondary > 0:
         to_primary = primary / secondary
+    if factors := _secondary_and_primary(unit):
+        is_primary = rest[4].upper() == "P"
+        unit = unit.split("/")[is_primary].strip()
+        to_primary = to_primary and to_primary * (1 if is_primary else factors[1] / factors[0])
     return Analog(
         "".join(filter(str.isprintable, name[:128])),
         phase,
@@ -154,6 +159,16 @@ def _analog(lines: _Lines) -> Analog:
         highest,
         to_primary,
     )
+
+
+def _secondary_and_primary(unit: str) -> tuple[float, float] | None:
+    """The factors of a unit such as V/kV, which is one for each side of the transformer and its ratio."""
+    secondary, _, primary = unit.partition("/")
+    for units in (VOLTS, AMPERES):
+        low, high = unit_factor(secondary.strip(), units), unit_factor(primary.strip(), units)
+        if low and high and low <= high:
+            return low, high
+    return None
 
 
 def _rates(lines: _Lines) -> list[tuple[float, int]]:
@@ -189,7 +204,7 @@ def _moment(text: str, month_first: bool, path: Path, note: Note) -> tuple[int, 
             day, year = year, day
         elif month_first:
             day, month = month, day
-        if month > 12 >= day:
+        if 31 >= month > 12 >= day:
             day, month = month, day
             note(f"{path}: day and month are swapped in {text[:40]!r}; reading it as month {month}")
         if year < 100:

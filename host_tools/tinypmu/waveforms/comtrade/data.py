@@ -20,7 +20,9 @@ _BLOCK_BYTES = 2**22
 _BLOCK_ROWS = 2**14
 
 
-def read_ascii(file: BinaryIO, path: Path, config: Config, indices: Sequence[int]) -> Iterator[np.ndarray]:
+def read_ascii(
+    file: BinaryIO, path: Path, config: Config, indices: Sequence[int], strict: bool
+) -> Iterator[np.ndarray]:
     width = 2 + len(config.analogs) + config.status_count
     columns = [0, 1, *(2 + index for index in indices)]
     count = 0
@@ -34,7 +36,7 @@ def read_ascii(file: BinaryIO, path: Path, config: Config, indices: Sequence[int
                 if len(fields) < width and not line.endswith("\n"):
                     break  # cut off in mid-record; the count of samples will show it
                 try:
-                    rows.append(_ascii_record(fields, columns, width))
+                    rows.append(_ascii_record(fields, columns, width, strict))
                 except ValueError as error:
                     raise UserError(
                         f"{path}, record {number}: {error}; check that it is the ASCII data of this record"
@@ -47,7 +49,7 @@ def read_ascii(file: BinaryIO, path: Path, config: Config, indices: Sequence[int
             yield records
 
 
-def _ascii_record(fields: list[str], columns: list[int], width: int) -> list[float]:
+def _ascii_record(fields: list[str], columns: list[int], width: int, strict: bool) -> list[float]:
     if len(fields) < width or "".join(fields[width:]).strip():
         raise ValueError(f"{len(fields)} fields where the configuration declares {width}")
     record = []
@@ -56,6 +58,8 @@ def _ascii_record(fields: list[str], columns: list[int], width: int) -> list[flo
             record.append(float(fields[column].strip() or "nan"))
         except ValueError:
             record.append(math.inf)
+        if math.isinf(record[-1]) and not strict and column > 1:
+            record[-1] = math.nan
         if math.isinf(record[-1]):
             raise ValueError(f"{fields[column].strip()[:40]!r} is not a number")
     return record

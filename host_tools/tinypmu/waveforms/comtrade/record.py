@@ -14,7 +14,7 @@ from tinypmu.tables.text import open_input
 from tinypmu.waveforms.comtrade.config import Analog, parse_config
 from tinypmu.waveforms.comtrade.data import read_ascii, read_binary
 from tinypmu.waveforms.comtrade.time_axis import TimeAxis
-from tinypmu.waveforms.recording import LARGEST_VALUE, MIN_RATE_HZ, Channel, Samples, in_range
+from tinypmu.waveforms.recording import LARGEST_VALUE, LEAST_PER_CYCLE, Channel, Samples, in_range, resting
 from tinypmu_edge.kernels.track import CLIPPED
 
 MAX_CONFIG_BYTES = 8 * 2**20
@@ -49,6 +49,10 @@ class ComtradeRecord:
                 f"{path} is over the limit of {MAX_CONFIG_BYTES >> 20} MiB; is it a configuration?"
             )
         config = parse_config(content, path, note)
+        if not config.analogs:
+            raise UserError(
+                f"{path} has no analog channels, only status; export the record with its waveforms"
+            )
         data_path = path if is_combined else sibling(path, ".dat")
         if data_path is None:
             raise UserError(f"{path} has no {path.stem}.dat beside it; copy the two files together")
@@ -67,22 +71,29 @@ class ComtradeRecord:
             skew_us = 0.0
         channel = Channel(index, analog.name, analog.unit, analog.phase, analog.circuit, skew_us)
         # Under 0.1 % of the range is noise. Declared ranges can be far too wide, so the floor is
-        # never above both 30 counts and half a volt.
+        # never above both 30 counts and half a volt. A current input spans a fault, so load is only
+        # a few counts.
         count = abs(analog.gain) * channel.to_si
         is_counted = self._config.format != "FLOAT32" and analog.gain != 1
-        ceiling = max(30 * count if is_counted else 0.0, 0.5 if channel.kind == "voltage" else 0.0)
+        ceiling = max(
+            (3 if channel.kind == "current" else 30) * count * is_counted,
+            0.5 if channel.kind == "voltage" else 0.0,
+        )
         floor = min(1e-3 * count * (analog.highest - analog.lowest) / 2, ceiling)
         ratio = (analog.to_primary or 1.0) if self._primary else 1.0
         return replace(channel, noise_floor=min(floor * ratio, LARGEST_VALUE) if floor > 0 else 0.0)
 
-    def read(self, channels: Sequence[Channel]) -> Iterator[Samples]:
+    def read(self, channels: Sequence[Channel], strict: bool = True) -> Iterator[Samples]:
         path, config = self.files[0], self._config
         analogs = [config.analogs[channel.index] for channel in channels]
-        scale = np.array([channel.to_si * self._ratio(config.analogs[channel.index]) for channel in channels])
+        scale = np.array(
+            [channel.to_si * self._ratio(config.analogs[channel.index], strict) for channel in channels]
+        )
         gain, offset = np.array([(analog.gain, analog.offset) for analog in analogs]).T
         axis = TimeAxis(config, path, self._note)
         count = slow = 0
-        for records in self._records([channel.index for channel in channels]):
+        least_hz = LEAST_PER_CYCLE * (60 if config.nominal_hz == 60 else 50)
+        for records in self._records([channel.index for channel in channels], strict):
             time_s, rates_hz = axis.advance(records[:, :2])
             clipped = _clipped(records[:, 2:], analogs)
             counts = np.where(clipped, np.nan, records[:, 2:])
@@ -90,7 +101,7 @@ class ComtradeRecord:
                 values = in_range((counts * gain + offset) * scale)
             samples = Samples(time_s + config.start[1], values, np.where(clipped, CLIPPED, 1.0))
             count += len(records)
-            fast = rates_hz >= min(MIN_RATE_HZ, max((rate for rate, _ in config.rates), default=0))
+            fast = rates_hz >= min(least_hz, max((rate for rate, _ in config.rates), default=0))
             slow += len(records) - int(fast.sum())
             if fast.any():
                 yield samples if fast.all() else samples.rows(fast)
@@ -104,34 +115,32 @@ class ComtradeRecord:
             )
         if slow:
             self._note(
-                f"skipped {slow:,} samples in segments slower than {MIN_RATE_HZ} Hz, "
+                f"skipped {slow:,} samples in segments of under eight a cycle, "
                 "where recorders store envelopes, not waveforms"
             )
         axis.note_mismatch()
 
-    def _ratio(self, analog: Analog) -> float:
-        if self._primary and analog.to_primary is None:
+    def _ratio(self, analog: Analog, strict: bool) -> float:
+        if strict and self._primary and analog.to_primary is None:
             raise UserError(
                 f"{self.files[0]} gives no transformer ratio for {analog.name}; leave out --primary"
             )
         return (self._primary and analog.to_primary) or 1.0
 
-    def _records(self, indices: list[int]) -> Iterator[np.ndarray]:
+    def _records(self, indices: list[int], strict: bool) -> Iterator[np.ndarray]:
         path = self.files[1]
         with open_input(path) as file:
             file.seek(self._data_start)
             if self._config.format == "ASCII":
-                yield from read_ascii(file, path, self._config, indices)
+                yield from read_ascii(file, path, self._config, indices, strict)
             else:
                 yield from read_binary(file, path, self._config, indices, self._data_bytes)
 
 
 def _clipped(counts: np.ndarray, analogs: list[Analog]) -> np.ndarray:
-    """Samples that rest on a limit of the range. One alone may be a true peak."""
     lowest, highest = np.array([(analog.lowest, analog.highest) for analog in analogs]).T
     at_limit = ((counts == lowest) | (counts == highest)) & (lowest < 0) & (highest > 0)
-    resting = at_limit[1:] & (counts[1:] == counts[:-1])
-    return np.pad(resting, ((1, 0), (0, 0))) | np.pad(resting, ((0, 1), (0, 0)))
+    return resting(at_limit, counts)
 
 
 def _split_combined(content: bytes, path: Path) -> tuple[bytes, int, float]:

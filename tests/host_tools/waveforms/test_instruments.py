@@ -1,0 +1,82 @@
+"""Text laid out as LabVIEW, Simulink and oscilloscopes lay it out. In these templates a bar parts cells."""
+
+import numpy as np
+import pytest
+
+from recorded import VOLTS, assert_true, replayed, save, times, waves
+
+TIME_S = times(2000, 0.2)
+
+
+def rows(template, time_s=TIME_S, side=()):
+    settings = [*side, *["||"] * len(time_s)]
+    return "".join(
+        template.format(*values, t=t, side=setting) + "\n"
+        for t, values, setting in zip(time_s, waves(time_s).round(3), settings, strict=False)
+    )
+
+
+def labview(columns, units="Volts|Volts|Volts", step="0.000500", start="0.0E+0"):
+    return (
+        f"Channels|3|||\nSamples|400|400|400|\nDate|2026/12/11|2026/12/11|2026/12/11|\nY_Unit_Label|{units}|\n"
+        f"X0|{start}|{start}|{start}|\nDelta_X|{step}|{step}|{step}|\n***End_of_Header***|||\n{columns}|Comment\n"
+    )
+
+
+LABVIEW = "LabVIEW Measurement|\nWriter_Version|2\nMulti_Headings|Yes\n***End_of_Header***|\n|\n"
+INPUTS = "X_Value|Voltage|Voltage_0|Voltage_1"
+TEKTRONIX = ["Record Length|400|Points", "Sample Interval|5.0e-04|s", "||", "Vertical Units|V|"]
+LAYOUTS = {
+    "LabVIEW": LABVIEW + labview(INPUTS) + rows("{t:.6f}|{}|{}|{}").replace("\n", "|a remark\n", 1),
+    "LabVIEW without times": LABVIEW + labview(INPUTS) + rows("|{}|{}|{}"),
+    "LabVIEW, times for each": LABVIEW
+    + labview("X_Value|ai0|X_Value|ai1|X_Value|ai2", "Volts||Volts||Volts|")
+    + rows("{t:.6f}|{}|{t:.6f}|{}|{t:.6f}|{}"),
+    "LabVIEW in segments": LABVIEW
+    + "|\n".join(labview(INPUTS) + rows("|{}|{}|{}", part) for part in np.split(TIME_S, 4)),
+    "LabVIEW, interval rounded": LABVIEW
+    + labview(INPUTS, step="0.000167")
+    + rows("|{}|{}|{}", times(6000, 0.2)),
+    "Simulink": "Time|Vabc(1)|Vabc(2)|Vabc(3)\n" + rows("{t}|{}|{}|{}"),
+    "MATLAB timetable": "Time|Vabc_1|Vabc_2|Vabc_3\n" + rows("{t} sec|{}|{}|{}"),
+    "SPICE": "time|V(a)|V(b)|V(c)\n" + rows("{t:e}|{}|{}|{}"),
+    "Tektronix, settings beside": rows("|".join(["{side}|{t:.6f}|{}|"] * 3), TIME_S - 0.1, TEKTRONIX),
+    "Siglent": "Record Length|Analog:400\nSample Interval|CH1:0.0005|CH2:0.0005|CH3:0.0005\n"
+    "Vertical Units|CH1:V|CH2:V|CH3:V|\nSource|CH1|CH2|CH3\nSecond|Volt|Volt|Volt\n"
+    + rows("{t:.6f}|{}|{}|{}"),
+    "Rigol, time base among the names": "CH1V|CH2V|CH3V|t0 =-1e-01s| tInc = 5e-04|\n"
+    + rows("{}|{}|{}||", TIME_S - 0.1),
+    "Rohde & Schwarz": "in s|C1 in V|C2 in V|C3 in V\n" + rows("{t:E}|{}|{}|{}"),
+    "Yokogawa": '"Model"|"DL"\n"TraceName"|"U1"|"U2"|"U3"\n"BlockSize"|400|400|400\n"VUnit"|"V"|"V"|"V"\n'
+    '"HResolution"|5.0E-04|5.0E-04|5.0E-04\n"HOffset"|-1.0E-01|-1.0E-01|-1.0E-01\n"HUnit"|"s"|"s"|"s"\n\n'
+    + rows("|{}|{}|{}", TIME_S - 0.1),
+    "a logger's rate": "Sample rate|2 kHz\n\nva|vb|vc\n" + rows("{}|{}|{}"),
+}
+WAYS = {
+    "commas": lambda text: text.replace("|", ","),
+    "tabs, UTF-16, CR LF": lambda text: text.replace("|", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "semicolons, decimal commas, CR": lambda text: (
+        text.replace("|", ";").replace(".", ",").replace("\n", "\r")
+    ),
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_each_layout_gives_the_truth_however_it_is_saved(tmp_path, layout, way):
+    assert_true(replayed(save(tmp_path, WAYS[way](LAYOUTS[layout])))[0], least=7)
+
+
+def test_units_come_from_the_settings(tmp_path):
+    text = LABVIEW + labview("X_Value|ai0|ai1|ai2", "kV|Amps|Celsius") + rows("|{}|{}|{}")
+    reports, _ = replayed(save(tmp_path, text.replace("|", "\t")))
+    assert_true(reports, least=7, channel="VA", rms=1000 * VOLTS)
+    assert list(reports[0].phasors) == ["VA", "IA"]
+
+
+@pytest.mark.parametrize(
+    ("layout", "words"),
+    [("LabVIEW in segments", "without gaps"), ("LabVIEW, interval rounded", "taking 6000")],
+)
+def test_what_is_assumed_of_the_time_is_said(tmp_path, layout, words):
+    assert words in replayed(save(tmp_path, WAYS["commas"](LAYOUTS[layout])))[1]
