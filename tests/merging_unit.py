@@ -15,7 +15,17 @@ def _element(tag, body):
 
 
 def frames(
-    seconds=0.3, rate_hz=4000, *, first=3700, per_frame=1, name="MU01", vlan=False, synch=2, gain=1, hz=50.2, bad=()
+    seconds=0.3,
+    rate_hz=4000,
+    *,
+    first=3700,
+    per_frame=1,
+    name="MU01",
+    vlan=False,
+    synch=2,
+    gain=1,
+    hz=50.2,
+    bad=(),
 ):
     """Pairs of capture time and packet. `first` is the first sample's number; those in `bad` are garbage."""
     numbers = first + np.arange(round(seconds * rate_hz / per_frame) * per_frame)
@@ -38,7 +48,9 @@ def frames(
     link = bytes.fromhex("010ccd040001 020000000001" + "81008005" * vlan + "88ba")
     packets = []
     for at in range(0, len(asdus), per_frame):
-        pdu = _element(0x60, _element(0x80, bytes([per_frame])) + _element(0xA2, b"".join(asdus[at : at + per_frame])))
+        pdu = _element(
+            0x60, _element(0x80, bytes([per_frame])) + _element(0xA2, b"".join(asdus[at : at + per_frame]))
+        )
         captured_s = START_S + numbers[at + per_frame - 1] / rate_hz + 0.0015
         packets.append((captured_s, link + struct.pack(">HH4x", 0x4000, 8 + len(pdu)) + pdu))
     return packets

@@ -20,6 +20,8 @@ AMPERES = {
     **{"mA": 1e-3, "kA": 1e3, "кА": 1e3},
 }
 
+_SHAPES = str.maketrans("23456789", "1" * 8)
+_LATER_DIGITS = re.compile(r"(?<=[\d.,])0")
 _EMPTY = {"", "na", "n/a", "#n/a", "null", "none", "nan", "-"}
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -42,7 +44,8 @@ class NumberStyle:
     def __init__(self, cells: Iterable[str], usual_mark: str) -> None:
         self._decimal: set[str] = set()
         self._grouping: set[str] = set()
-        for cell in cells:
+        # Only a cell's shape counts, and a file has few.
+        for cell in set(_LATER_DIGITS.sub("1", "\n".join(cells).translate(_SHAPES)).split("\n")):
             if _EITHER_WAY.fullmatch(cell):
                 continue
             if grouped := _GROUPED.fullmatch(cell):

@@ -27,6 +27,7 @@ MAX_TITLE_LINES = 200
 _DELIMITERS = ",;\t| "
 _STYLE_CELLS = 5000
 _BRACKETED_UNIT = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]")
+_ONLY_NUMBERS = re.compile(r"\s*-?\d[-+\d.,;|eE\s]*")
 _KNOWN_UNITS = {**SECONDS, **VOLTS, **AMPERES}
 _LAST_UNIX_SECOND = 1e11  # the year 5138; a larger count is in smaller units
 
@@ -303,7 +304,7 @@ def _find_header(path: Path, lines: list[str], names: Sequence[str]) -> tuple[in
     wanted = {_plain(name) for name in names}
     best, found = (0, False, 0), None
     for number, line in enumerate(lines, 1):
-        for delimiter in _DELIMITERS:
+        for delimiter in "" if _ONLY_NUMBERS.fullmatch(line) else _DELIMITERS:
             if delimiter == " " and any(other in line for other in _DELIMITERS[:-1]):
                 continue
             cells = [cell for cell in split_cells(line, delimiter)[:1000] if cell]
