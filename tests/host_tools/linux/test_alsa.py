@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import threading
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -23,7 +24,8 @@ from tinypmu_sim.signals import field
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 
-RECIPE = re.search(r"```toml\n(.*?)```", (ROOT / "docs/raspberry-pi.md").read_text(), re.DOTALL)[1]
+PAGE = (ROOT / "docs/raspberry-pi.md").read_text()
+RECIPE = re.search(r"```toml\n(.*?)```", PAGE, re.DOTALL)[1]
 START_S = 0.3
 # Every name hw:CARD is the file. The null device gives its samples as fast as they are taken.
 ALSA_CONF = """
@@ -115,6 +117,13 @@ def test_the_recipe_as_printed_locks_to_the_pulse_on_a_card_that_inverts(card_fi
     # The simulated card's corners are at 3 and 0.9 Hz.
     lead_deg = float(re.search(r"inverts, and leads by ([\d.]+)", caplog.text)[1])
     assert lead_deg == pytest.approx(np.degrees(np.arctan(3 / 50) + np.arctan(0.9 / 50)), abs=0.05)
+
+
+def test_the_recipes_commands_fit_the_service_and_the_settings():
+    unit = (ROOT / re.search(r"sudo cp (\S+\.service)", PAGE)[1]).read_text()
+    venv, settings = re.search(r"-m venv (\S+)", PAGE)[1], re.search(r"sudo cp pmu.toml (\S+)", PAGE)[1]
+    assert f"ExecStart={venv}/bin/tinypmu run {settings}\n" in unit
+    assert f"monitor tcp://127.0.0.1:{options.DEFAULT_PORT} --id {tomllib.loads(RECIPE)['id']}\n" in PAGE
 
 
 def test_an_overrun_is_lost_samples_and_never_a_splice(card_file, faults, caplog, monkeypatch):
