@@ -6,7 +6,7 @@ import json
 import logging
 import re
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 
@@ -94,27 +94,35 @@ class MqttSink(Sink):
         self, client: aiomqtt.Client, announced: dict[int, PmuConfiguration], batch: list[Record]
     ) -> None:
         sending: list[asyncio.Task[None]] = []
-
-        async def publish(topic: str, payload: str, retain: bool) -> None:
-            if len(sending) >= self.batch_records:
-                await sending[-self.batch_records]
-            sending.append(asyncio.create_task(client.publish(topic, payload, qos=1, retain=retain)))
-            await asyncio.sleep(0)
-
         try:
-            for record in batch:
-                if record.configuration and announced.get(record.pmu) != record.configuration:
-                    announced[record.pmu] = record.configuration
-                    for topic, payload in self._announcements(record.configuration).items():
-                        await publish(topic, payload, retain=True)
-                head = {"time": round(record.time_s, 6), "pmu": record.pmu, "station": record.station}
-                topic = f"{self._prefix}/{record.pmu}/{record.kind}"
-                await publish(topic, _json(head | record.values()), retain=record.kind == "health")
-            await asyncio.gather(*sending)
-        finally:
-            for task in sending:
-                task.cancel()
-            await asyncio.gather(*sending, return_exceptions=True)
+            async with asyncio.TaskGroup() as group:
+                # Nothing is subscribed to, so this ends only with the link; a publish would wait on.
+                watching = group.create_task(anext(client.messages))
+                for topic, payload, retain in self._messages(batch, announced):
+                    if len(sending) >= self.batch_records:
+                        await sending[-self.batch_records]
+                    sending.append(group.create_task(client.publish(topic, payload, qos=1, retain=retain)))
+                    await asyncio.sleep(0)
+                await asyncio.wait(sending)
+                watching.cancel()
+        except ExceptionGroup as failures:
+            raise failures.exceptions[0] from None
+
+    def _messages(
+        self, batch: list[Record], announced: dict[int, PmuConfiguration]
+    ) -> Iterator[tuple[str, str, bool]]:
+        """Each one's topic and payload, and whether the broker is to retain it."""
+        for record in batch:
+            if record.configuration and announced.get(record.pmu) != record.configuration:
+                announced[record.pmu] = record.configuration
+                for topic, payload in self._announcements(record.configuration).items():
+                    yield topic, payload, True
+            head = {"time": round(record.time_s, 6), "pmu": record.pmu, "station": record.station}
+            yield (
+                f"{self._prefix}/{record.pmu}/{record.kind}",
+                _json(head | record.values()),
+                record.kind == "health",
+            )
 
     def _announcements(self, pmu: PmuConfiguration) -> dict[str, str]:
         """By topic. An empty message removes the entity of a channel that is gone."""
