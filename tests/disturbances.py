@@ -25,6 +25,7 @@ class Disturbance:
     """Of the whole recording."""
     rows: dict
     """By kind, the true value and start. None allows a row without fixing them."""
+    period_s: float = 0.02
     details: dict = field(default_factory=dict)
 
 
@@ -32,8 +33,13 @@ def _turned(turns):
     return np.exp(2j * np.pi * turns)[:, None] * np.ones(3)
 
 
-def draw(kind, random, nominal_hz, period_s, phases=3):
+def draw(kind, random, settings):
     """At a random time and of a random size, long enough for a class M window to follow it."""
+    nominal_hz = settings["nominal_hz"]
+    period_s = 1 / settings.get("rate", settings.get("report_rate", nominal_hz))
+    phases = 1 if "wiring" in settings or None in settings.get("names", ()) else 3
+    # A class M window overshoots by up to 8 % of a step, and an event's value is the extreme as reported.
+    deepest = 0.65 if settings.get("pmu_class") == "M" else 0.2
     start_s, sign = random.uniform(3, 5), random.choice([-1, 1])
     length_s = random.uniform(1, 2) * max(22 * period_s, 0.3)
 
@@ -42,14 +48,14 @@ def draw(kind, random, nominal_hz, period_s, phases=3):
             return np.where(((t >= start_s) & (t < start_s + length_s))[:, None], factors, np.ones(3))
 
         rows = {name: (value, start_s) for name, value in rows.items()}
-        return Disturbance(factor, start_s, start_s + length_s + 3, rows)
+        return Disturbance(factor, start_s, start_s + length_s + 3, rows, period_s)
 
     if kind in ("sag", "swell"):
-        level = random.uniform(0.4, 0.87) if kind == "sag" else random.uniform(1.13, 1.35)
+        level = random.uniform(deepest, 0.87) if kind == "sag" else random.uniform(1.13, 1.35)
         struck = np.arange(3) == random.integers(phases) if random.random() < 0.5 else np.ones(3, bool)
         return held(np.where(struck, level, 1), {kind: 100 * level})
     if kind == "fault":
-        level, angle_deg = random.uniform(0.5, 0.85), sign * random.uniform(8, 35)
+        level, angle_deg = random.uniform(max(deepest, 0.5), 0.85), sign * random.uniform(8, 35)
         return held(level * np.exp(1j * np.radians(angle_deg)), {"sag": 100 * level, "angle_jump": angle_deg})
     if kind == "interruption":
         return held(0.0, {"interruption": 0.0})
@@ -61,7 +67,9 @@ def draw(kind, random, nominal_hz, period_s, phases=3):
     if kind == "frequency":
         slip_hz, length_s = sign * random.uniform(0.3, 1.5), length_s + 1
         rows = {"frequency": (nominal_hz + slip_hz, start_s)}
-        return Disturbance(lambda t: _turned(slip_hz * np.clip(t - start_s, 0, length_s)), start_s, 13, rows)
+        return Disturbance(
+            lambda t: _turned(slip_hz * np.clip(t - start_s, 0, length_s)), start_s, 13, rows, period_s
+        )
     if kind == "ramp":
         rocof, length_s = sign * random.uniform(0.7, 2 if period_s < 0.05 else 1), random.uniform(1.5, 2)
 
@@ -71,7 +79,7 @@ def draw(kind, random, nominal_hz, period_s, phases=3):
 
         passes_s = None  # the supply's wander decides
         rows = {"rocof": (rocof, start_s), "frequency": (nominal_hz + rocof * length_s, passes_s)}
-        return Disturbance(ramp, start_s, 11, rows)
+        return Disturbance(ramp, start_s, 11, rows, period_s)
 
     fastest_hz = min(5, 0.2 / period_s)
     freq_hz, amplitude_hz = 0.1 * (fastest_hz / 0.1) ** random.random(), 0.01 * 15 ** random.random()
@@ -83,15 +91,15 @@ def draw(kind, random, nominal_hz, period_s, phases=3):
 
     rows = {"oscillation": (freq_hz, start_s)} | ({"rocof": None} if abs(pole) * amplitude_hz > 0.4 else {})
     details = {"amplitude_mhz": 1000 * amplitude_hz, "damping_percent": 100 * damping}
-    return Disturbance(swing, start_s, start_s + min(30, 8 + 6 / freq_hz), rows, details)
+    return Disturbance(swing, start_s, start_s + min(30, 8 + 6 / freq_hz), rows, period_s, details)
 
 
-def by_firmware(disturbance, seed, nominal_hz=50, **settings):
+def by_firmware(disturbance, seed, nominal_hz=50, amperes=100, **settings):
     """On the field supply, centred on nominal. A current keeps flowing, so an interruption stays valid."""
 
     def phasors(time_s):
         volts = 230 * BALANCED * disturbance.factor(time_s)
-        return np.hstack([volts, 100 * BALANCED * np.exp(1j * np.angle(volts / BALANCED))])
+        return np.hstack([volts, amperes * BALANCED * np.exp(1j * np.angle(volts / BALANCED))])
 
     settings = Settings(nominal_hz=nominal_hz, sample_rate_hz=2400, current_groups=1, **settings)
     signal = on_field_supply(Signal(nominal_hz, phasors), seed)
@@ -132,8 +140,9 @@ def events_in(reports, thresholds=None):
     return sorted(detector.flush(), key=lambda event: event.start_s)
 
 
-def faults(disturbance, events, period_s):
+def faults(disturbance, events):
     """How the events differ from the truth: one row a kind, starts within two reports, values within 5 %."""
+    period_s = disturbance.period_s
     found = [f"extra {event.summary}" for event in events if event.kind not in disturbance.rows]
     for kind, truth in disturbance.rows.items():
         rows = [event for event in events if event.kind == kind]

@@ -85,13 +85,14 @@ class Layout:
                     yield index, (text[: match.start()], text[match.end() :]), own_unit
 
     def _pair(self, magnitude: str, angle: str) -> None:
+        labels = [label.casefold() for label in self._free.values()]
         angles = {_key(around): (index, unit) for index, around, unit in self._split(angle, DEGREES)}
         for index, around, unit in list(self._split(magnitude, MAGNITUDES)):
             other, angle_unit = angles.get(_key(around), (index, ""))
             if index == other or index not in self._free or other not in self._free:
                 continue
             stem = around[0] if self.is_export else _stem(*around) or self._path.stem
-            if stem in self.pairs:
+            if stem in self.pairs or labels.count(self._free[index].casefold()) > 1:
                 raise UserError(f"{self._path} has two pairs of columns for {stem}; rename one")
             self.pairs[stem] = self._source(index, unit, MAGNITUDES), self._source(other, angle_unit, DEGREES)
             del self._free[index], self._free[other]

@@ -111,8 +111,8 @@ class MotionWatch:
         for row, jump_deg, doubt_deg in jumps:
             near = synchronised[max(row - self._reach, 0) : row + self._reach]
             is_seen = time_s[row] - time_s[row - 1] <= self._period_s + longest_hole_s(self._period_s)
-            # A clock that is set turns the angle too.
-            if is_seen and near.min() == near.max() and abs(jump_deg) > doubt_deg:
+            # A clock that is set, or has lost its source, turns the angle too.
+            if is_seen and near.all() and abs(jump_deg) > doubt_deg:
                 size_deg[row] = jump_deg
         size_deg, instants = size_deg[rows], self._instants(rows)
         size = np.abs(size_deg) / self._limits.angle_jump_deg

@@ -12,6 +12,8 @@ from tinypmu.phasors.events.thresholds import Thresholds
 _KEPT = 90 * RATE_HZ
 _FINAL_FIT = 60 * RATE_HZ  # samples after its start at which a lasting mode is measured for the last time
 _GATE = 0.3  # of the threshold: a window sees only part of a mode that dies quickly
+_HIGHEST_GATE = 0.65
+_STARTS = np.array([_KEPT - seconds * RATE_HZ for seconds, *_ in BANDS])
 _NOISE_PEAKS = 2.5  # times the mean amplitude in a band
 _TAKES_OVER = 3.0  # times the amplitude of the mode in progress
 
@@ -23,6 +25,8 @@ class _Look:
     due: int = 0
     noise: float = 1.0
     """Raises the gate, slowly, until the noise seldom passes it."""
+    refused: float = 0.0
+    """Raises it over a mode that is always there, below the threshold."""
 
 
 @dataclass(slots=True)
@@ -80,19 +84,23 @@ class OscillationWatch:
         return float(np.sinc(freq_hz / RATE_HZ) * np.sinc(freq_hz * self._period_s) ** 2)
 
     def _search(self, is_last: bool = False) -> None:
-        recent = self._signals[:, -BANDS[0][0] * RATE_HZ :]
-        spread = (recent.max(axis=1) - recent.min(axis=1)).tolist()
+        highest = np.maximum.accumulate(np.maximum.reduceat(self._signals, _STARTS, axis=1)[:, ::-1], axis=1)
+        lowest = np.minimum.accumulate(np.minimum.reduceat(self._signals, _STARTS, axis=1)[:, ::-1], axis=1)
+        spread = (highest - lowest)[:, ::-1].tolist()  # within each band's seconds
         for look in self._looks:
             least = self._least[look.signal]
-            if spread[look.signal] < least or (self._end < look.due and not is_last):
+            if spread[look.signal][look.band] < least or (self._end < look.due and not is_last):
                 continue
             length = BANDS[look.band][0] * RATE_HZ
-            gate = _GATE * least * max(look.noise, 1)
+            gate = least * max(_GATE * look.noise, look.refused)
             mean, peak = highest_peak(self._signals[look.signal], look.band, gate)
             look.due = self._end + length // 12
             look.noise = max(look.noise, 1) * (1.02 if _NOISE_PEAKS * mean > gate else 0.96)
             if peak and peak[0] < 0.5 / self._period_s and self._is_news(look.signal, *peak):
                 self._examine(look.signal, peak[0], length)
+                look.refused = 0.9 * look.refused + 0.1 * min(1.3 * peak[1] / least, _HIGHEST_GATE)
+            else:
+                look.refused *= 0.995
 
     def _is_news(self, signal: int, freq_hz: float, amplitude: float) -> bool:
         known = self._followed

@@ -21,6 +21,8 @@ class StreamWatch:
         self._pmu, self._least_gap_s, self._emit = pmu, least_gap_s, emit
         self._next_s: float | None = None
         """When the next report is due."""
+        self._step_s = 0.0
+        self._gap: PmuEvent | None = None
         self._lost_since_s: float | None = None
         self._invalid_since_s: float | None = None
         self._has_measured = self._is_dead = False
@@ -36,8 +38,8 @@ class StreamWatch:
         first_s = time_s[0] if self._next_s is None else self._next_s
         is_whole = time_s[-1] - first_s < (len(block) - 0.5) * period_s
         is_open = self._lost_since_s is not None or self._invalid_since_s is not None
-        if is_plain and is_whole and not is_open:
-            self._next_s, self._has_measured = time_s[-1] + period_s, True
+        if is_plain and is_whole and not is_open and not self._gap:
+            self._next_s, self._step_s, self._has_measured = time_s[-1] + period_s, period_s, True
         else:
             self._follow(block, period_s)
         if is_plain:
@@ -46,22 +48,11 @@ class StreamWatch:
             self._follow_bits(block if is_plain else block[block.valid])
 
     def _follow(self, block: Block, period_s: float) -> None:
-        rows = zip(
-            block.time_s.tolist(),
-            block.synchronised.tolist(),
-            block.measured.tolist(),
-            self._dead(block).tolist(),
-            strict=True,
-        )
-        for time_s, is_synchronised, is_measured, is_dead in rows:
-            missing_s = 0.0 if self._next_s is None else time_s - self._next_s
-            if self._lost_since_s is not None and missing_s > _CLOCK_SET_S:
-                self.close()
-            elif self._next_s is not None and self._is_gap(missing_s, period_s):
-                self._end_invalid(self._next_s, period_s)
-                self._emit(self._span("gap", "", self._next_s, time_s))
+        columns = block.time_s, block.synchronised, block.measured, self._dead(block)
+        for time_s, is_synchronised, is_measured, is_dead in zip(*(c.tolist() for c in columns), strict=True):
+            if self._next_s is not None:
+                self._note_step(self._next_s, time_s, period_s)
             self._next_s = time_s + period_s
-
             if is_synchronised and self._lost_since_s is not None:
                 self._emit(self._span("unsynchronised", "", self._lost_since_s, time_s))
                 self._lost_since_s = None
@@ -74,6 +65,19 @@ class StreamWatch:
                 self._invalid_since_s, self._is_dead = time_s, is_dead
             else:
                 self._is_dead |= is_dead
+
+    def _note_step(self, due_s: float, time_s: float, period_s: float) -> None:
+        """A gap waits for the next report, since two equal steps in a row are a new reporting rate."""
+        step_s = time_s - due_s + period_s
+        is_rate, self._step_s = abs(step_s - self._step_s) < period_s / 4, step_s
+        gap, self._gap = self._gap, None
+        if gap and not is_rate:
+            self._emit(gap)
+        if self._lost_since_s is not None and time_s - due_s > _CLOCK_SET_S:
+            self.close(period_s)
+        elif not is_rate and self._is_gap(time_s - due_s, period_s):
+            self._end_invalid(due_s, period_s)
+            self._gap = self._span("gap", "", due_s, time_s)
 
     def _dead(self, block: Block) -> np.ndarray:
         """Our firmware marks a dead input invalid, and tells it from lost samples by SAMPLES_MISSING."""
@@ -144,13 +148,13 @@ class StreamWatch:
             events.append(run if run.value > _SETTLED_S else None)
         return events
 
-    def close(self, period_s: float = 1e-3) -> None:
+    def close(self, period_s: float) -> None:
         """What follows is no continuation of what came before."""
         if self._next_s is not None:
             self._end_invalid(self._next_s, period_s)
             if self._lost_since_s is not None:
                 self._emit(self._span("unsynchronised", "", self._lost_since_s, self._next_s))
-        for change in self._changes.values():
-            self._emit(change)
-        self._next_s = self._lost_since_s = None
+        for event in filter(None, [self._gap, *self._changes.values()]):
+            self._emit(event)
+        self._next_s = self._lost_since_s = self._gap = None
         self._has_measured, self._changes = False, {}

@@ -40,6 +40,7 @@ class Timeline:
             if len(run) < _BELIEVED_AFTER:
                 self._held = run
                 return
+            run = _without_strays(run)
         self._held, self._last_s = None, run.time_s[-1]
         yield run
 
@@ -53,3 +54,10 @@ class Timeline:
         if held is not None and len(held) > 1 and (self._last_s is None or held.time_s[0] > self._last_s):
             self._last_s = held.time_s[-1]
             yield held
+
+
+def _without_strays(run: Block) -> Block:
+    """A report or two, far ahead of all the rest, were misdated."""
+    step_s = np.diff(run.time_s)
+    leaps = np.flatnonzero(step_s[:2] > max(_LEAP_S, 10 * float(np.median(step_s))))
+    return run[leaps[-1] + 1 :] if len(leaps) else run

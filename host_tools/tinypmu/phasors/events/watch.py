@@ -13,6 +13,7 @@ from tinypmu.phasors.events.stream import StreamWatch
 from tinypmu.phasors.events.thresholds import Thresholds
 from tinypmu.phasors.events.timeline import Timeline
 from tinypmu.phasors.events.voltage import VoltageWatch
+from tinypmu.report import STAT_BY_ARRIVAL
 from tinypmu_edge import status
 
 _LEAST_REPORTS = 8  # in one step, so a step is longer for a slow PMU
@@ -179,7 +180,8 @@ class _GridWatch:
             )
 
         slip_hz = block.freq_hz - (self._nominal_hz or math.nan)
-        columns = np.array([time_s, slip_hz, block.rocof_hz_s, angle_deg, share, block.synchronised])
+        is_timed = block.stat & (status.SYNC_LOST | STAT_BY_ARRIVAL) == 0
+        columns = np.array([time_s, slip_hz, block.rocof_hz_s, angle_deg, share, is_timed])
         if not (
             math.isfinite(columns.sum()) and share.min() > _LEAST_SHARE and abs(slip_hz).max() < _WILD_HZ
         ):
