@@ -15,7 +15,7 @@ from tinypmu.report import Report, utc
 
 YEAR_2001_S = 978_307_200  # clocks that were never set start in 1970 or 2000
 _LASTING_S = 3.0
-_KEPT = 50
+_KEPT = 1000
 _LINES_A_MINUTE = 5  # of one PMU and kind
 
 

@@ -29,23 +29,22 @@ class Channels:
         self._site_units = grid.units if grid else {}
         self._far_buses = grid.currents if grid else {}
         self._bases = grid.volts_per_unit if grid else {}
+        self._names: dict[int, set[str]] = {}
         self._units: dict[int, Mapping[str, str]] = {}
         self._voltages: dict[int, list[str]] = {}
 
-    def knows(self, pmu: int) -> bool:
-        return pmu in self._units
+    def knows(self, report: Report) -> bool:
+        return self._names.get(report.pmu) == report.phasors.keys()
 
-    def learn(self, pmu: PmuStatistics) -> None:
+    def learn(self, pmu: PmuStatistics, report: Report) -> None:
         """Names count too: a file has no configuration, and some devices mark every phasor as a voltage."""
-        if pmu.last:
-            stated = phasor_units(pmu) or self._given_units(pmu.pmu)
-            own = {
-                name: "A" if _is_current_name(name) else stated.get(name, "V") for name in pmu.last.phasors
-            }
-            self._units[pmu.pmu] = units = self._site_units.get(pmu.pmu) or own
-            voltages = [name for name in units if not self._is_current(pmu.pmu, name, units[name])]
-            # A site file names V1 alone, in which a sag of one phase is a third as deep.
-            self._voltages[pmu.pmu] = voltages + _PHASES if voltages == ["V1"] else voltages
+        self._names[pmu.pmu] = set(report.phasors)
+        stated = self._given_units(pmu.pmu) or phasor_units(pmu)
+        own = {name: "A" if _is_current_name(name) else stated.get(name, "V") for name in report.phasors}
+        self._units[pmu.pmu] = units = self._site_units.get(pmu.pmu) or own
+        voltages = [name for name in units if not self._is_current(pmu.pmu, name, units[name])]
+        # A site file names V1 alone, in which a sag of one phase is a third as deep.
+        self._voltages[pmu.pmu] = voltages + _PHASES if voltages == ["V1"] else voltages
 
     def _is_current(self, pmu: int, name: str, unit: str) -> bool:
         return unit == "A" or name in self._far_buses.get(pmu, ())

@@ -1,14 +1,16 @@
 """The page's list of events: the detector's, and the branches that the estimator finds changed."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from tinypmu.gateway.events import EventWatch
 from tinypmu.phasors.events import GRID_KINDS, PmuEvent
+from tinypmu.phasors.events.event import NO_SIGNAL
 from tinypmu.report import utc
 
 MAX_LISTED = 50
+_TOGETHER_S = 0.25
 _BRIEF_S = 1.0  # the detector keeps a brief event open a little longer, in case more follows
 
 Row = dict[str, Any]
@@ -18,15 +20,43 @@ def date(time_s: float) -> str:
     return utc(min(max(time_s, 0), 2**32))
 
 
-def _row(event: PmuEvent, is_open: bool) -> Row:
+def _is_of_the_grid(event: PmuEvent) -> bool:
+    return event.kind in GRID_KINDS or (event.kind, event.channel) == ("gap", NO_SIGNAL)
+
+
+def _severity(event: PmuEvent) -> float:
+    if event.kind in ("sag", "interruption"):
+        return -event.value
+    if event.kind == "frequency":
+        return min(abs(event.value - 50), abs(event.value - 60))
+    return event.amplitude or abs(event.value)
+
+
+def _disturbances(events: Iterable[PmuEvent]) -> list[list[PmuEvent]]:
+    """What several PMUs saw of one kind at one time belongs together. The newest come first."""
+    groups: list[list[PmuEvent]] = []
+    latest: dict[str, list[PmuEvent]] = {}
+    for event in sorted(events, key=lambda event: -event.start_s):
+        group = latest.get(event.kind) if event.kind in GRID_KINDS else None
+        if group and group[0].start_s - event.start_s <= _TOGETHER_S and group[0].pmu != event.pmu:
+            group.append(event)
+        else:
+            groups.append([event])
+            latest[event.kind] = groups[-1]
+    return groups
+
+
+def _row(events: list[PmuEvent], are_open: bool) -> Row:
+    """It describes the worst."""
+    worst, others = max(events, key=_severity), len({event.pmu for event in events}) - 1
     return {
-        "time_s": event.start_s,
-        "utc": date(event.start_s),
-        "pmu": event.pmu,
-        "where": f"PMU {event.pmu}",
-        "text": event.summary,
-        "is_grid": event.kind in GRID_KINDS,
-        "is_ongoing": is_open and event.end_s - event.start_s >= _BRIEF_S,
+        "time_s": events[-1].start_s,
+        "utc": date(events[-1].start_s),
+        "pmu": worst.pmu,
+        "where": f"PMU {worst.pmu}" + (f" and {others} more" if others else ""),
+        "text": worst.summary,
+        "is_grid": _is_of_the_grid(worst),
+        "is_ongoing": are_open and worst.end_s - worst.start_s >= _BRIEF_S,
     }
 
 
@@ -54,8 +84,8 @@ class EventList:
 
     def rows(self) -> list[Row]:
         """The grid's that are still going on, then the others; the newest first."""
-        rows = [_row(event, True) for event in self._watch.in_progress] + list(self._found.values())
-        rows += [_row(event, False) for event in self._watch.ended.copy()] + list(self._over)
-        return sorted(
-            rows, key=lambda row: (row["is_ongoing"] and row["is_grid"], row["time_s"]), reverse=True
-        )[:MAX_LISTED]
+        rows = [*self._found.values(), *self._over]
+        rows += [_row(group, True) for group in _disturbances(self._watch.in_progress)]
+        rows += [_row(group, False) for group in _disturbances(self._watch.ended.copy())[:MAX_LISTED]]
+        rows.sort(key=lambda row: (row["is_ongoing"] and row["is_grid"], row["time_s"]), reverse=True)
+        return rows[:MAX_LISTED]

@@ -107,7 +107,10 @@ class Feed:
 
     def digest(self) -> None:
         taken = [self.pending.popleft() for _ in range(len(self.pending))]
-        self._review(pmu for snapshot, _ in taken for pmu in snapshot.reports)
+        if self.finds_events and time.monotonic() - self._reviewed_s >= _REVIEW_S:
+            self._reviewed_s = time.monotonic()
+            self._describe(self._statistics().values())
+            self._watch.review(self._reviewed_s)
         for snapshot, estimate in taken:
             if estimate and self._grid:
                 self._health.note_flags(estimate.pmu_flags)
@@ -116,16 +119,17 @@ class Feed:
             if self._snapshot is None or its_slot != slot(self._snapshot):
                 self._sample(*max(pairs, key=lambda pair: len(pair[0].reports)))
 
-    def _review(self, reporting: Iterable[int]) -> None:
-        now_s = time.monotonic()
-        if now_s - self._reviewed_s >= _REVIEW_S or not all(map(self._channels.knows, reporting)):
-            self._reviewed_s = now_s
-            for pmu in self._statistics().values():
-                self._channels.learn(pmu)
-                if self.finds_events and pmu.configuration:
-                    self._watch.describe(pmu.configuration)
-            if self.finds_events:
-                self._watch.review(now_s)
+    def _learn(self, snapshot: Snapshot) -> None:
+        if new := [report for report in snapshot.reports.values() if not self._channels.knows(report)]:
+            pmus = self._statistics()
+            for report in new:
+                self._channels.learn(pmus.get(report.pmu) or PmuStatistics(report.pmu), report)
+            self._describe(pmus.values())
+
+    def _describe(self, pmus: Iterable[PmuStatistics]) -> None:
+        for pmu in pmus:
+            if self.finds_events and pmu.configuration:
+                self._watch.describe(pmu.configuration)
 
     def _catch_up(self, shown: Snapshot) -> None:
         """Go through what was heard up to this snapshot; an estimator may have held it back a little."""
@@ -155,6 +159,7 @@ class Feed:
 
     def _sample(self, snapshot: Snapshot, estimate: "Estimate | None") -> None:
         self._snapshot, self._estimate, self._arrived_s = snapshot, estimate, time.monotonic()
+        self._learn(snapshot)
         self._catch_up(snapshot)
         reports = [
             each if (each := snapshot.reports.get(pmu)) and _is_fresh(each) else None for pmu in self._pmus

@@ -43,7 +43,7 @@ class LivePage:
         """Show these PMUs, in place of any before, and return the line that tells the user where.
 
         Without a model, the page shows the PMUs alone. `units` gives V or A by phasor, for a PMU that
-        neither the model nor its configuration describes. Both functions are called from the page's thread.
+        the model does not describe. Both functions are called from the page's thread.
         A caller that has `events` of its own passes every snapshot to `hear`, and need `add` only some.
         """
         self._feed = Feed(title, statistics, model, units, is_recording, events)

@@ -201,15 +201,17 @@ export class GridPanel {
     const unlisted = now.grid?.changed.filter(({ ends }) => !branches.some(([from, to]) => `${[from, to]}` === `${ends}`));
     const [markers, labels] = [[], []];
     const wires = [...branches, ...(unlisted ?? []).map(({ ends }) => [...ends, 1])].map(([from, to, circuits]) => {
-      const [a, b] = [this.#spots[from], this.#spots[to]];
+      const [a, b] = [this.#spots[from], this.#spots[to]].sort((one, other) => one.x - other.x);
       const words = changes.get(`${[from, to]}`);
       const isOpen = words?.open >= circuits;
       if (words) {
         const text = Object.keys(words).map((word) => (word === "open" && !isOpen ? "partly open" : word));
-        const at = { x: (a.x + b.x) / 2, y: (a.y + b.y) / 2, dy: "1.5em", "text-anchor": "middle" };
+        const slope = Math.atan2(b.y - a.y, b.x - a.x);
+        const [x, y] = [(a.x + b.x) / 2 - 0.7 * rem * Math.sin(slope), (a.y + b.y) / 2 + 0.8 * rem * Math.cos(slope)];
+        const at = { x, y, dy: "0.35em", "text-anchor": slope > 0.3 ? "end" : slope < -0.3 ? "start" : "middle" };
         labels.push(svg("text", { ...at, class: isOpen ? "open" : "alarm" }, text.join(", ")));
       }
-      if (isOpen) return a.x < b.x ? broken(a, b, a.size) : broken(b, a, a.size);
+      if (isOpen) return broken(a, b, a.size);
       const isKnown = worst(busesAt(from)).pu != null && worst(busesAt(to)).pu != null;
       return svg("path", {
         class: words ? "branch changed" : isKnown ? "branch" : "branch unknown",

@@ -5,6 +5,7 @@ import { byId, clamp, fixed, remPx, setText, svg } from "./draw.js";
 const LONGEST_STEP_S = 2.5;
 const SPAN_STEP_S = 20; // the time axis grows by this much until it is full
 const FULLY_DRAWN = 16; // with more PMUs than this, the plain lines skip samples
+const SPIKE_HZ = 0.05; // an angle jump throws one sample far out, which must not set the scale
 const SAME_GRID_HZ = 2; // unless it is selected, one wild PMU must not flatten the others
 
 function axis(low, high, leastSpan, tickCount) {
@@ -62,6 +63,11 @@ function band(points, x, y, leastStepS) {
 
 function drawTrend(key, samples, site, marks, options) {
   const { spanS, leastSpan, hasTimes, longestJump = Infinity, counts = () => true, shows = () => true, per = 1 } = options;
+  const isSpike = (at, index) => {
+    const [before, value, after] = [at - 1, at, at + 1].map((each) => samples[each]?.[key][index]);
+    const steps = [before, after].map((other) => value - (other ?? before ?? value));
+    return Math.min(...steps) > options.spike || Math.max(...steps) < -options.spike;
+  };
   const plot = byId(`trend-${key}`);
   const { width, height } = plot.getBoundingClientRect();
   const rem = remPx();
@@ -71,11 +77,12 @@ function drawTrend(key, samples, site, marks, options) {
   let [low, high] = [Infinity, -Infinity];
   for (const { index, mark } of series) {
     const isSelected = mark.includes("selected");
-    for (const sample of samples) {
+    samples.forEach((sample, at) => {
       const value = sample[key][index];
-      if (value == null || !(isSelected || counts(value, sample))) continue;
+      if (value == null || !(isSelected || counts(value, sample))) return;
+      if (options.spike && (value < low || value > high) && isSpike(at, index)) return;
       [low, high] = [Math.min(low, value[0] ?? value), Math.max(high, value[1] ?? value)];
-    }
+    });
   }
   if (low > high || bottom <= top) return plot.replaceChildren();
 
@@ -95,11 +102,17 @@ function drawTrend(key, samples, site, marks, options) {
 
   const stride = Math.min(Math.ceil(series.length / FULLY_DRAWN), 20);
   const rank = (mark) => 2 * mark.includes("selected") + mark.includes("alarm");
-  const isInView = (value) => value != null && !(value < scale.low || value > scale.high);
+  /** Of what lies off the scale, a spike is drawn to its edge. */
+  function inView(value, at, index) {
+    if (value == null || !(value < scale.low || value > scale.high)) return value;
+    return isSpike(at, index) ? clamp(value, scale.low, scale.high) : null;
+  }
   const [lines, ends] = [[], []];
   for (const { pmu, index, mark } of series.sort((a, b) => rank(b.mark) - rank(a.mark))) {
     const leastStepS = mark && lines.length < FULLY_DRAWN ? 0 : (stride - 1) / 10;
-    const points = samples.map((sample) => [sample.time_s, sample[key][index]]).filter(([, value]) => isInView(value));
+    const points = samples
+      .map((sample, at) => [sample.time_s, inView(sample[key][index], at, index)])
+      .filter(([, value]) => value != null);
     const [lastS, last] = points.at(-1) ?? [];
     const [name, draw] = Array.isArray(last) ? ["series band", band] : ["series", line];
     lines.unshift(svg("path", { class: `${name} ${mark}`, "data-pmu": pmu, d: draw(points, x, y, leastStepS, longestJump) }));
@@ -134,7 +147,7 @@ export function drawTrends(site, trend, marks, units) {
   const spanS = clamp(Math.ceil(filledS / SPAN_STEP_S) * SPAN_STEP_S, SPAN_STEP_S, site.trend_s);
   const counts = (hz, sample) => Math.abs(hz - (sample.median_hz ?? hz)) < SAME_GRID_HZ;
   drawMagnitudes(site, trend, marks, units, spanS);
-  drawTrend("hz", trend, site, marks, { spanS, leastSpan: 0.02, counts, hasTimes: !hasAngles });
+  drawTrend("hz", trend, site, marks, { spanS, leastSpan: 0.02, counts, spike: SPIKE_HZ, hasTimes: !hasAngles });
   const comparable = trend.filter((sample) => sample.reference === reference);
   drawTrend("deg", comparable, site, marks, { spanS, leastSpan: 0.2, longestJump: 180, hasTimes: !hasClocks });
   drawTrend("us", trend, site, marks, { spanS, leastSpan: 4, hasTimes: true });
