@@ -1,4 +1,4 @@
-"""The page's list of events: the detector's, and the branches that the estimator finds changed."""
+"""The page's list of events: the detector's, and what the estimator finds in the grid."""
 
 from collections import deque
 from collections.abc import Iterable, Mapping
@@ -10,6 +10,8 @@ from tinypmu.phasors.events.event import NO_SIGNAL
 from tinypmu.report import utc
 
 MAX_LISTED = 50
+_OF_BRANCHES = ("open", "closed", "tap", "shift", "impedance")
+_FLEETING_S = 0.05  # the estimator may try a cause for a frame
 _TOGETHER_S = 0.25
 _BRIEF_S = 1.0  # the detector keeps a brief event open a little longer, in case more follows
 
@@ -63,24 +65,24 @@ def _row(events: list[PmuEvent], are_open: bool) -> Row:
 class EventList:
     def __init__(self, watch: EventWatch) -> None:
         self._watch = watch
-        self._found: dict[tuple[str, str], Row] = {}
+        self._found: dict[str, Row] = {}
         self._over: deque[Row] = deque(maxlen=MAX_LISTED)
 
-    def note_findings(self, findings: Mapping[tuple[str, str], str], time_s: float) -> None:
-        """By branch and flag word, what that means."""
-        for key in self._found.keys() - findings.keys():
-            row = self._found.pop(key)
-            text = f"{key[1]} for {max(time_s - row['time_s'], 0):.1f} s, then as in the grid file"
-            self._over.append(row | {"text": text, "is_ongoing": False})
-        for key, text in findings.items():
-            new = {
-                "time_s": time_s,
-                "utc": date(time_s),
-                "where": key[0],
-                "is_grid": True,
-                "is_ongoing": True,
-            }
-            self._found.setdefault(key, new)["text"] = text
+    def note_findings(self, notes: Mapping[str, str], time_s: float) -> None:
+        """From an estimate's notes, by flag word. Those about a PMU are among its alarms instead."""
+        for word in self._found.keys() - notes.keys():
+            row = self._found.pop(word)
+            if (lasted_s := time_s - row["time_s"]) >= _FLEETING_S:
+                text = f"{word.partition(':')[0]} for {lasted_s:.1f} s, then cleared"
+                self._over.append(row | {"text": text, "is_ongoing": False})
+        for word, text in notes.items():
+            if word not in self._found and not word.startswith(("pmu", "unchecked")):
+                kind, _, name = word.partition(":")
+                where = f"{'Branch' if kind in _OF_BRANCHES else 'Bus'} {name}" if name else "Estimator"
+                since = {"time_s": time_s, "utc": date(time_s), "where": where}
+                self._found[word] = since | {"is_grid": True, "is_ongoing": True}
+            if word in self._found:
+                self._found[word]["text"] = text
 
     def rows(self) -> list[Row]:
         """The grid's that are still going on, then the others; the newest first."""

@@ -112,9 +112,9 @@ class Feed:
             self._describe(self._statistics().values())
             self._watch.review(self._reviewed_s)
         for snapshot, estimate in taken:
-            if estimate and self._grid:
-                self._health.note_flags(estimate.pmu_flags)
-                self._events.note_findings(self._grid.findings(estimate), snapshot.time_s)
+            if estimate:
+                self._health.note_flags(estimate.pmu_flags, estimate.notes)
+                self._events.note_findings(estimate.notes, snapshot.time_s)
         for its_slot, pairs in groupby(taken, lambda pair: slot(pair[0])):
             if self._snapshot is None or its_slot != slot(self._snapshot):
                 self._sample(*max(pairs, key=lambda pair: len(pair[0].reports)))
@@ -142,7 +142,7 @@ class Feed:
                 if self.finds_events:
                     self._watch.add(report)
                 if report.valid and report.predicted:
-                    self._health.note_flags({report.pmu: "predicted"})
+                    self._health.note_flags({report.pmu: "predicted"}, {})
                 elif report.valid:
                     self._magnitudes.add(report)
 

@@ -17,18 +17,10 @@ _AREAS = 250
 _LEAST_ERROR_US = 1.0
 _KNOWN_ANGLE_RAD = 0.01 / 3  # three deviations within 1 % of total vector error
 _MEANINGS = {
-    "open": "found open, though the grid file has it closed",
-    "closed": "found closed, though the grid file has it open",
-    "tap": "its tap differs from the grid file",
-    "shift": "its phase shift differs from the grid file",
-    "impedance": "its impedance differs from the grid file",
     "unchecked": "rests on a channel or branch that nothing checks",
     "dead": "has no voltage",
+    "implausible": "over 1.5 pu; check the site file's units",
 }
-
-
-def _explained(word: str, estimate: Estimate) -> str:
-    return estimate.notes.get(word) or _MEANINGS.get(word.partition(":")[0], "")
 
 
 class GridView:
@@ -52,7 +44,7 @@ class GridView:
             for row in np.flatnonzero(model.is_voltage)
         }
 
-        self._owners = owners = [bus.rpartition(".")[0] if grid.has_phases else bus for bus in grid.buses]
+        owners = [bus.rpartition(".")[0] if grid.has_phases else bus for bus in grid.buses]
         self._names = list(dict.fromkeys(owners))
         numbers = {name: place for place, name in enumerate(self._names)}
         self._place = np.array([numbers[owner] for owner in owners])
@@ -102,18 +94,6 @@ class GridView:
             and estimate.va_sigma_rad[self._model.pmu_buses[pmu][0]] < _KNOWN_ANGLE_RAD
         }
 
-    def findings(self, estimate: Estimate) -> dict[tuple[str, str], str]:
-        """By branch and flag word, what that means."""
-        found = {}
-        for ends, words in estimate.branch_flags.items():
-            near, far = (self._owners[bus] for bus in ends)
-            for word in words.split():
-                note = estimate.notes.get(f"{word}:{near}-{far}") or estimate.notes.get(
-                    f"{word}:{far}-{near}"
-                )
-                found[f"Branch {near}–{far}", word] = note or _explained(word, estimate)
-        return found
-
     def _changed_branches(self, estimate: Estimate) -> list[dict[str, Any]]:
         words: dict[tuple[int, ...], Counter[str]] = defaultdict(Counter)
         for ends, flag in estimate.branch_flags.items():
@@ -142,10 +122,7 @@ class GridView:
         return {
             "places": [[describe(bus) for bus in members.tolist()] for members in shown],
             "changed": self._changed_branches(estimate),
-            "meanings": {
-                word: _explained(word, estimate)
-                for word in set(" ".join(estimate.bus_flags.values()).split())
-            },
+            "meanings": estimate.notes | _MEANINGS,
             "known": int(known.sum()),
             "unchecked": len(unchecked),
             "count": len(known),

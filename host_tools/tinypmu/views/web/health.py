@@ -20,8 +20,6 @@ _MEANINGS = {
     "suspect": "suspect: its clock or another's is off",
     "inconsistent": "inconsistent: a disagreement is unexplained",
     "predicted": "predicted: samples are missing, so the values are no measurement",
-    "rotated": "rotated: its phases are in the wrong places",
-    "whole-seconds": "whole-seconds: its timestamps are whole seconds off",
 }
 
 
@@ -39,11 +37,12 @@ def is_measuring(report: Report) -> bool:
     return report.valid and (any(report.phasors.values()) or not report.phasors)
 
 
-def _explained(word: str) -> str:
+def _explained(word: str, note: str | None) -> str:
+    """An estimator's note has the value found and the remedy; the commonest words are said more briefly."""
     if word.startswith("bad:"):
         return f"{word} disagrees with the others, and is left out"
-    if word.startswith("reversed:"):
-        return f"{word}: that current transformer is backwards"
+    if note and word != "drifting":
+        return f"{word}: {note}"
     return _MEANINGS.get(word, word)
 
 
@@ -53,11 +52,13 @@ class Health:
     def __init__(self, is_recording: bool) -> None:
         self._is_recording = is_recording
         self._flagged_s: dict[int, dict[str, float]] = defaultdict(dict)
+        self._notes: dict[str, str] = {}
         self._losses: dict[int, list[str]] = {}
         self._lost_s: dict[int, float] = defaultdict(lambda: -math.inf)
         self._counted_s = -math.inf
 
-    def note_flags(self, flags: Mapping[int, str]) -> None:
+    def note_flags(self, flags: Mapping[int, str], notes: Mapping[str, str]) -> None:
+        self._notes.update(notes)
         for pmu, words in flags.items():
             self._flagged_s[pmu] |= dict.fromkeys(words.split(), time.monotonic())
 
@@ -86,7 +87,7 @@ class Health:
         if report and not report.synchronised:
             words.insert(0, "unsynchronised")
         alarms = [pmu.problem] if pmu.problem else []
-        alarms += map(_explained, dict.fromkeys(words))
+        alarms += [_explained(word, self._notes.get(f"pmu{pmu.pmu}:{word}")) for word in dict.fromkeys(words)]
         late_s = None if self._is_recording else latency_s(pmu)
         if late_s is not None and abs(late_s) > MAX_LATENCY_S:
             alarms.append(

@@ -252,15 +252,17 @@ def test_the_grid_is_legible_on_a_laptop_and_a_phone(browser, monkeypatch, width
     voltage_pu, sigmas = grid.power_flow() * 1j, np.full(14, 1e-3)
     voltage_pu[7] = np.nan
     va_sigmas = np.where(np.arange(14) == 5, 1, sigmas)  # nothing tells PMU 6's clock from its angle
-    flags = {2: "bad:I1", 6: "drifting", 9: "drifting"}
+    flags = {2: "bad:I1 reversed:I2", 6: "drifting", 9: "drifting"}
     estimate = Estimate(0, voltage_pu, sigmas, va_sigmas, {6: 30, 9: 40}, flags)
     estimate.branch_flags, estimate.notes = {(1, 4): "open", (3, 8): "tap"}, {"open:2-5": "no current flows"}
+    estimate.notes["pmu2:reversed:I2"] = "swap its leads"
     estimate.bus_flags = {1: "open:2-5", 2: "unchecked", 11: "unchecked"}
     with closing(Site(model.pmu_ids, model)) as site, tab(browser, site.url, width, height) as page:
         page.set_default_timeout(1000 * PATIENCE_S)
         site.send_until(lambda: page.inner_text("#known") == "13", estimate=estimate)
         two, six, nine = page.locator("#pmus td.alarms").all_inner_texts()
         assert "bad:I1" in two and "corrected" in nine and "drifting" in six and "corrected" not in six
+        assert "reversed:I2: swap its leads" in two
         # The published solution has bus 14 at 1.036 pu and -16.04 degrees.
         label = page.locator("[data-place='14']").text_content()
         assert label == ("141.036 ∠−16.0°" if width > height else "141.036")
@@ -288,8 +290,8 @@ def test_the_grid_is_legible_on_a_laptop_and_a_phone(browser, monkeypatch, width
             page.locator(f"#grid {each}").count() for each in (".branch.open", ".changed", ".unchecked")
         ] == [1, 1, 2]
         listed = page.locator("#events .ongoing").all_inner_texts()
-        assert any("Branch 2–5" in each and "no current flows" in each for each in listed)
+        assert any("Branch 2-5" in each and "no current flows" in each for each in listed)
 
-        estimate = replace(estimate, branch_flags={})
-        site.send_until(lambda: "then as in the grid file" in page.inner_text("#events"), estimate=estimate)
+        estimate = replace(estimate, branch_flags={}, notes={})
+        site.send_until(lambda: "then cleared" in page.inner_text("#events"), estimate=estimate)
         expect(page.locator("#grid .branch.open")).to_have_count(0)
