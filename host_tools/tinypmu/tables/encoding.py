@@ -48,6 +48,6 @@ def _is_dos_cyrillic(head: bytes) -> bool:
     """Its letters alone, among them a word or a unit that the Windows pages would make punctuation."""
     if re.search(rb"[\xb0-\xdf\xf2-\xf7\xf9-\xfb\xfd-\xff]", head):
         return False
-    has_unit = re.search(rb"[,;\t(\[] ?(\xaa?[\x80\x82])[,;\t)\]]", head)  # В, А, кВ or кА
+    has_unit = re.search(rb"[,;\t(\[] ?(\xaa?[\x80\x82])[,;\t)\]/]", head)  # В, А, кВ or кА
     has_word = re.search(rb"[\x80-\xaf\xe0-\xef]{4}", head) and not _decodes(head, "cp932")
     return bool(has_word or (has_unit and b"\x82" in head))

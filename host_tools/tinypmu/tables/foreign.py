@@ -17,7 +17,7 @@ _PQDIF = "a PQDIF file; export the waveform as COMTRADE or CSV"
 
 SOUND = rb"(RIFF|RIFX|RF64).{4}WAVE|fLaC|riff\x2e\x91|FORM.{4}AIF"
 _BY_START = {
-    rb"PK\x03\x04": "a workbook or a zip archive; save or unpack it as CSV",
+    rb"PK\x03\x04": "a workbook or a zip archive; save it as CSV, or unpack it",
     rb"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
     rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[ \0]": _UNPACK,
     rb"MATLAB \d\.\d MAT-file": _MAT,

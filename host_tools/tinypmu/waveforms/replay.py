@@ -15,7 +15,6 @@ import numpy as np
 
 from tinypmu.errors import Note, UserError, print_note
 from tinypmu.firmware.hosted import measure_with_causes
-from tinypmu.phasors.wiring_check import WiringCheck
 from tinypmu.report import Report
 from tinypmu.waveforms.channels.listing import list_channels
 from tinypmu.waveforms.channels.names import names_of
@@ -26,7 +25,6 @@ from tinypmu.waveforms.resample import resample
 from tinypmu.waveforms.stretches import Stretch, rows_by_stretch
 from tinypmu.waveforms.survey import FASTEST_HZ, Survey, look_at
 from tinypmu_edge.design import window_taps
-from tinypmu_edge.frames import phasor_names_of
 from tinypmu_edge.settings import Settings
 
 _SETTLING_TICKS = 3  # beyond the window's taps, before a report can be valid
@@ -102,9 +100,6 @@ class Replay:
         wanted = set(self._stretches)
         causes: Counter[str | None] = Counter()
         latest_s = -math.inf
-        # The survey has judged the first group, and the nominal frequency.
-        others = phasor_names_of(self._settings(MIN_RATE_HZ))[4:] if self.wiring.phases == 3 else []
-        check = WiringCheck(others, self._nominal_hz, self._note_phase_order)
         for stretch, rows in rows_by_stretch(self._survey.stretches, self._survey.read()):
             if stretch not in wanted:
                 continue
@@ -113,7 +108,6 @@ class Replay:
                     "the recording's time steps back; each instant is reported once, from its first samples"
                 )
             for report, cause in _after(latest_s, self._measure(stretch, rows, watch)):
-                check.take(report)
                 self.wiring.restore(report)
                 self._tell_notes()
                 causes[cause] += 1
@@ -208,11 +202,6 @@ class Replay:
             f"{count:,} reports, {valid:,} valid: class {self._options.pmu_class}, {self._nominal_hz} Hz, "
             f"from {names} at {rate_hz:.6g} samples/s{lost}{invalid}"
         )
-
-    def _note_phase_order(self, message: str) -> None:
-        if "phase order" in message:
-            against = f"; it is not that of {self.wiring.lead.names}" if self.wiring.turns_backwards else ""
-            self._note(message.partition(";")[0] + against if against else message)
 
     def _note(self, message: str) -> None:
         self._notes[message] = None

@@ -10,11 +10,12 @@ from tinypmu.tables.foreign import PHASOR_COMTRADE, PHASOR_TABLE
 from tinypmu.waveforms.channels.asked import channels_named
 from tinypmu.waveforms.channels.choice import choose
 from tinypmu.waveforms.channels.inventory import Inventory
-from tinypmu.waveforms.channels.names import is_angle, kind_of, names_of
+from tinypmu.waveforms.channels.names import Group, has_odd_unit, is_angle, kind_of, names_of
 from tinypmu.waveforms.channels.scan import Scan
 from tinypmu.waveforms.channels.wiring import Wiring
 from tinypmu.waveforms.recording import LEAST_PER_CYCLE, Recording, Samples, in_range
 from tinypmu.waveforms.stretches import Stretch, StretchFinder
+from tinypmu.waveforms.variable_step import evenly, solver_rate_hz
 from tinypmu.waveforms.waveform_csv import WaveformCsv
 
 FASTEST_HZ = 100e6
@@ -45,60 +46,76 @@ class Survey:
         self._recording, self._note, self._path = recording, note, recording.files[0]
         inventory, wiring = look_at(recording, names, note)
         scan, lead = inventory.scan, wiring.lead
-        finder, present = StretchFinder(recording.max_gap_s), np.zeros(len(wiring.channels), int)
         self.has_signal = bool(scan.size(lead.channels))
-        self._is_blind_guess = not (names or self.has_signal or any(map(kind_of, inventory.channels)))
-        self._is_blind_guess &= len(inventory.channels) > 3
-        self.other_tone_hz = None
+        self.other_tone_hz: float | None = None
         """Where there is no signal of a grid: the frequency of any other."""
-        for samples in recording.read(wiring.channels):
-            if not self.has_signal and not present.any():
-                self.other_tone_hz = _tone_hz(samples, lead.channels[0].noise_floor)
-            finder.add(samples.time_s)
-            present += (~np.isnan(samples.values)).sum(axis=0)
-        self.stretches = finder.finish()
+        self._solver_hz: float | None = None
+        self.stretches, present = self._check_rows(wiring)
         counts = dict(zip(wiring.channels, present, strict=True))
         # One channel that is lost throughout would make every report invalid.
         if empty := [one for one in wiring.groups[1:] if not all(map(counts.get, one.channels))]:
             note(f"leaving out {'; '.join(one.names for one in empty)}: a phase has no samples")
-        self.wiring = replace(wiring, currents=[one for one in wiring.currents if one not in empty])
+        self.wiring = wiring = replace(wiring, currents=[one for one in wiring.currents if one not in empty])
         points = sum(stretch.span + 1 for stretch in self.stretches)
         self.lost_share = 1 - present[: len(lead.channels)].mean() / points if points else 0.0
         """Of the first group, within the stretches."""
-        self.live_elsewhere = inventory.live(
-            one for one in inventory.channels if one not in counts and kind_of(one)
-        )
-        self.dead = [one for one in self.wiring.currents if not inventory.size(one)]
+        named = [one for one in inventory.channels if kind_of(one)]
+        self.live_elsewhere = inventory.live(one for one in named if one not in counts)
+        self.dead = [one for one in wiring.currents if not inventory.size(one)]
+        self._is_no_waveform = not (names or named or self.has_signal) and len(inventory.channels) > 3
         self._found_hz = scan.frequency_hz(lead.channels) or scan.frequency_hz(wiring.channels)
 
-        self._scales = np.array(
-            [scales[group != wiring.voltages] for group in self.wiring.groups for _ in group.channels]
-        )
+        self._scales = [scales[one != wiring.voltages] for one in wiring.groups for _ in one.channels]
+        self._offsets = np.concatenate([self._offsets_of(one, scan) for one in wiring.groups])
         self.floor = max(channel.noise_floor for channel in lead.channels) * abs(self._scales[0])
         """The RMS below which the first group has no signal."""
-        self._offsets = np.zeros(len(self._scales))
-        window = scan.best_window(lead.channels)
-        offsets, size = scan.offsets(lead.channels)[window], np.abs(scan.phasors(lead.channels)[window]).max()
-        if (
-            size
-            and np.abs(np.median(scan.offsets(lead.channels), axis=0)).max() > size / 2
-            and wiring.voltages
-        ):
-            self._offsets[: len(offsets)] = offsets  # raw counts of a unipolar converter, most likely
-            note(f"taking a DC offset of about {offsets.mean():.4g} off {lead.names}")
 
         if absent := [one for one in lead.channels if not counts[one]]:
             note(f"{names_of(absent)}: no samples at all; a valid report needs every phase")
         if recording.truncation:
             note(f"{self._path}: {recording.truncation}")
-        if odd := next((one for one in self.wiring.channels if one.unit and not one.kind), None):
+        if scales == (1, 1) and (odd := next(filter(has_odd_unit, wiring.channels), None)):
             note(f"{odd.name} is in {odd.unit[:40]!r}, not volts or amperes; --scale converts its values")
+        if scales[0] != 1 and scales[1] == 1 and not wiring.voltages:
+            note(f"there are no voltages to scale; --scale 1,{scales[0]:g} scales the currents")
 
     def read(self) -> Iterator[Samples]:
         """The second pass: the same rows, with a column for each phase of each group."""
-        for samples in self._recording.read(self.wiring.channels):
+        for samples in self._rows(self.wiring):
             values = in_range((samples.values - self._offsets) * self._scales)
             yield self.wiring.phases_of(samples._replace(values=values))
+
+    def _rows(self, wiring: Wiring) -> Iterator[Samples]:
+        rows = self._recording.read(wiring.channels)
+        return evenly(rows, self._solver_hz) if self._solver_hz else rows
+
+    def _check_rows(self, wiring: Wiring) -> tuple[list[Stretch], np.ndarray]:
+        """The stretches, and each channel's count of samples."""
+        finder, present = StretchFinder(self._recording.max_gap_s), np.zeros(len(wiring.channels), int)
+        may_be_solved = isinstance(self._recording, WaveformCsv) and not self._solver_hz
+        for samples in self._rows(wiring):
+            if may_be_solved and (rate_hz := solver_rate_hz(samples.time_s)):
+                self._solver_hz = rate_hz
+                self._note(
+                    f"{self._path} has uneven steps, as a solver's are, and is interpolated to "
+                    f"{rate_hz:g} samples/s; if only its times are uneven, pass --rate"
+                )
+                return self._check_rows(wiring)
+            if not self.has_signal and not present.any():
+                self.other_tone_hz = _tone_hz(samples, wiring.lead.channels[0].noise_floor)
+            finder.add(samples.time_s)
+            present += (~np.isnan(samples.values)).sum(axis=0)
+        return finder.finish(), present
+
+    def _offsets_of(self, group: Group, scan: Scan) -> np.ndarray:
+        """A large offset that lasts is that of a unipolar converter's raw counts, most likely."""
+        window, offsets = scan.best_window(group.channels), scan.offsets(group.channels)
+        size = np.abs(scan.phasors(group.channels)[window]).max()
+        lasting = np.abs(offsets[scan.rms(group.channels).any(axis=1)]).max(axis=1).min(initial=np.inf)
+        if not 0 < size / 2 < lasting:
+            return np.zeros(len(group.channels))
+        self._note(f"taking a DC offset of about {offsets[window].mean():.4g} off {group.names}")
+        return offsets[window]
 
     def nominal_hz(self, asked_hz: int | None) -> int:
         """The user's word, else the file's unless the signal belies it, else the signal's."""
@@ -140,7 +157,7 @@ class Survey:
             )
         if skipped := sum(one.rows for one in self.stretches) - sum(one.rows for one in usable):
             self._note(f"skipped {skipped:,} samples in parts too short or too slow to measure")
-        if self._is_blind_guess and not self.other_tone_hz:
+        if self._is_no_waveform and not self.other_tone_hz:
             raise UserError(
                 f"{self._path}: no channel holds a sine near 50 or 60 Hz, and none is named as a voltage or "
                 "a current; check the export and its times"

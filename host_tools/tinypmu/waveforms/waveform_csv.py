@@ -221,7 +221,10 @@ def _in_order(
     stalled = numbers[:, 0] <= before[:, 0]
     if stalled.any():
         wrong = stalled & ~np.isclose(numbers, before, rtol=0, atol=0, equal_nan=True).all(axis=1)
-        if wrong.any():
+        # A solver writes the instant of a switching twice. Times that are too coarse repeat all the time.
+        if 0 < wrong.sum() < len(wrong) / 100 and (numbers[wrong, 0] == before[wrong, 0]).all():
+            table.note_once("a few times occur twice; taking the first row of each")
+        elif wrong.any():
             table.line = lines[wrong][0]
             if numbers[wrong][0, 0] == before[wrong][0, 0]:
                 raise table.error(f"the time is that of the row before; {_MORE_DIGITS}")

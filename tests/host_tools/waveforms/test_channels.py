@@ -120,6 +120,8 @@ def test_names_alone_make_a_set(listing, phasors):
         ("3U0:V,Ux:V,IN:A,I:A", ["9@0 100@0 1@0 5@0"], "Ux I", "one phase"),
         ("va,vb", ["100@0 100@-120"], "va", "no three-phase set.*--list"),
         ("CH1,CH2", ["0@0 100@0"], "CH2", "no three-phase set"),
+        ("ia,ib,ic,3I0", [DEAD, "1@0"], "- 3I0", "ia,ib,ic have no signal"),
+        ("va,vb,vc,IA THD,IB THD,IC THD,IARMS,IBRMS,ICRMS", [V, DEAD, DEAD], "va,vb,vc", ""),
         ("i", ["5@0"], "- i", ""),
     ],
 )
@@ -164,6 +166,18 @@ def test_a_wrong_choice_is_named(wanted, words):
 
 def test_a_choice_that_is_no_set_is_warned_of():
     assert "no three-phase set" in choose("U21:V,U32:V,Vo:V", "173@30 173@-90 1@0", wanted="U21,U32,Vo")[1]
+
+
+def test_a_fault_neither_reverses_currents_nor_hides_swapped_names():
+    time_s = np.arange(480) / 1000
+    values = sines(f"{V} {I}", time_s)
+    values[120:420] = sines("100@0 60@-150 60@150 40@0 40@120 40@-120", time_s)[120:420]
+    for names, is_swapped in [("va vb vc ia ib ic", False), ("ia ib ic va vb vc", True)]:
+        notes = []
+        look_at(
+            InMemory([Channel(*one) for one in enumerate(names.split())], time_s, values), [], notes.append
+        )
+        assert ["swapped their names" in note for note in notes] == [True] * is_swapped
 
 
 def simulated(_):

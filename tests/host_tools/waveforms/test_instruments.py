@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from recorded import VOLTS, assert_true, replayed, save, times, waves
+from recorded import VOLTS, assert_true, csv_text, replayed, save, times, waves
 
 TIME_S = times(2000, 0.2)
 
@@ -80,3 +80,20 @@ def test_units_come_from_the_settings(tmp_path):
 )
 def test_what_is_assumed_of_the_time_is_said(tmp_path, layout, words):
     assert words in replayed(save(tmp_path, WAYS["commas"](LAYOUTS[layout])))[1]
+
+
+EVENT_S = np.cumsum(1e-9 * 3.0 ** np.arange(11))
+SOLVED_S = {
+    "longest step, with events": np.unique(np.concatenate([EVENT_S, times(5000), 0.1 + EVENT_S])),
+    "an event written twice": np.sort(np.concatenate([times(5000), [0.1], 0.2 + EVENT_S])),
+    "any step": np.cumsum(10 ** np.random.default_rng(0).uniform(-6, -3.4, 4500)),
+}
+
+
+@pytest.mark.parametrize("steps", SOLVED_S)
+def test_a_variable_step_solver(tmp_path, steps):
+    values = waves(SOLVED_S[steps])
+    values[1:][np.diff(SOLVED_S[steps]) == 0] += 1
+    reports, notes = replayed(save(tmp_path, csv_text(SOLVED_S[steps], values, stamp="{:.15g}".format)))
+    assert_true(reports, least=11)
+    assert "uneven steps" in notes and "lost" not in notes

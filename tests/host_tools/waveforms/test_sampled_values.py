@@ -103,7 +103,9 @@ def test_streams_are_named_and_can_be_chosen(replay):
     assert_true(reports, START_S)
     assert_true(reports, START_S, channel="I1_2", rms=AMPERES, angle=0.2)
     assert "--channels: MU02.Va,MU02.Vb,MU02.Vc; FAST.Va" in notes
-    assert_true(replay(packets, channels=["MU02.Va", "MU02.Vb", "MU02.Vc"])[0], START_S, rms=2 * VOLTS)
+    reports, notes = replay(packets, channels=["MU02.Va", "MU02.Vb", "MU02.Vc"])
+    assert_true(reports, START_S, rms=2 * VOLTS)
+    assert "I1 is MU02.Ia" in notes
     with pytest.raises(UserError, match="not sampled together"):
         replay(packets, channels=["MU01.Va", "FAST.Ia"])
 

@@ -183,7 +183,7 @@ def test_reversed_currents_and_unused_columns_are_named(tmp_path):
     volts = waves(times())
     values = np.hstack([volts, volts[:, [0, 2, 1]] / 10, volts[:, :1] * 0 + 21])
     notes = replayed(save(tmp_path, csv_text(values=values, header="time,va,vb,vc,ia,ib,ic,temperature")))[1]
-    assert "order of IA, IB, IC is reversed" in notes and "leaving out temperature" in notes
+    assert "order of ia,ib,ic is reversed" in notes and "leaving out temperature" in notes
 
 
 def test_a_misspelt_gamma_is_refused_and_an_absent_one_is_named(tmp_path):

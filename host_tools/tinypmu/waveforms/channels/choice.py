@@ -85,7 +85,7 @@ def _unlike_voltage(inventory: Inventory, group: Group, largest: float) -> tuple
     """Where nothing says which set is which, voltages are the purer and steadier, and then the larger."""
     sizes, window = np.abs(inventory.finder.phasors(group)), inventory.scan.best_window(group.channels)
     roughness = 2 - inventory.scan.purity(group.channels)[window].min() - sizes[window].min() / sizes.max()
-    return int(roughness / 0.03), bool(sizes[window].max() < largest / 1.5)
+    return int(roughness / 0.03), bool(sizes[window].max() < largest / 4)
 
 
 def _currents_alone(inventory: Inventory, note: Note) -> Wiring | None:
@@ -115,14 +115,18 @@ def _one_phase(inventory: Inventory, note: Note) -> Wiring:
     )
     is_current, currents = kind_of(lead) == "current", inventory.single_currents(lead)
     if rest := [one for one in inventory.channels if one not in (lead, *currents)]:
-        probes = [one for one in inventory.live(rest) if not inventory.are_two_phases(lead, one)]
+        # A second channel of about the same size is another phase, not a current probe's.
+        size = scan.size([lead])
+        probes = [one for one in inventory.live(rest) if not 0.75 < scan.size([one]) / size < 1.33]
         advice = "--list shows every channel"
         if probes and not (currents or is_current or is_residual(probes[0])):
             advice = (
                 f"if {probes[0].name} is its current, add --channels {inventory.option([lead, probes[0]])}"
             )
-        among = some_of([one for one in inventory.channels if one not in currents])
-        note(f"{among} are no three-phase set, so {lead.name} is measured as one phase; {advice}")
+        why = f"{some_of([one for one in inventory.channels if one not in currents])} are no three-phase set"
+        if inventory.sets:
+            why = f"{inventory.sets[0].names} have no signal"
+        note(f"{why}, so {lead.name} is measured as one phase; {advice}")
     return single_phase(None, [lead, *currents]) if is_current else single_phase(lead, currents)
 
 

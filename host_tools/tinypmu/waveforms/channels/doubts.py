@@ -37,6 +37,13 @@ def doubts(inventory: Inventory, wiring: Wiring) -> Iterator[str]:
         )
     if wiring.phases == 3 and (fault := _fault(inventory, lead)):
         yield f"check the wiring of {lead.names}: {fault}"
+    finder = inventory.finder
+    for group in wiring.groups[1:] if wiring.phases == 3 else ():
+        if finder.is_balanced(group) and finder.is_reversed(group) != wiring.turns_backwards:
+            how = f"not that of {lead.names}" if wiring.turns_backwards else "reversed"
+            yield f"the phase order of {group.names} is {how}; --channels can swap two of them"
+        if wiring.voltages and _are_swapped(finder.phasors(lead), finder.phasors(group)):
+            yield f"{lead.names} surge while {group.names} sag; the file may have swapped their names"
 
 
 def left_out(inventory: Inventory, wiring: Wiring) -> Iterator[str]:
@@ -68,6 +75,14 @@ def _found_by_signals(inventory: Inventory, group: Group) -> str:
     ):
         text += f" ({twins[1].name} would fit as well as {twins[0].name}; check with --list)"
     return text
+
+
+def _are_swapped(voltages: np.ndarray, currents: np.ndarray) -> bool:
+    """Whether, in a fault that comes and goes, each behaves as the other should."""
+    volts, amperes = np.abs(voltages).max(axis=1), np.abs(currents)
+    fault, before = volts.argmax(), amperes[0].min()
+    is_surge = volts[fault] > 3 * max(volts[0], volts[-1])
+    return bool(is_surge and amperes[fault].min() < 0.9 * before and amperes.max() < 1.2 * before)
 
 
 def _is_row(group: Group) -> bool:

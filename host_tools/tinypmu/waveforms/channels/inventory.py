@@ -33,6 +33,9 @@ class Inventory:
         if lead:
             sets = [one for one in sets if one.channels[0].clock == lead.channels[0].clock]
             sets = [one for one in sets if set(one.channels).isdisjoint(lead.channels)]
+            own = lead.channels[0]
+            if own.clock:  # of several streams, the lead's own comes first
+                sets.sort(key=lambda one: one.channels[0].circuit != own.circuit)
         sets.sort(key=lambda one: not one.channels[0].unit)
         return [one for one in sets if not has_odd_unit(one.channels[0])] or sets
 

@@ -17,7 +17,7 @@ _WORDS: dict[Kind, str] = {
     "current": r"curr|corr[ie]|courant|strom|\bток|电流|電流|\bamp(s|eres?)?\b",
 }
 _PLAINLY = re.compile(r"(?<![a-z0-9])([vui])_?(?:[abc]n?|l[123abc]|ab|bc|ca)\d?$")
-_NOT_A_WAVE = re.compile(r"(?<![a-z])(rms|mag|magnitude|ang|angle|phasor|dc)(?![a-z])|直流")
+_NOT_A_WAVE = re.compile(r"(rms|(?<![a-z])(mag|magnitude|ang|angle|phasor|dc|thd|harm))(?![a-z])|直流|有效值")
 _RESIDUAL = re.compile(r"(?<![a-z0-9])3?[vui]_?(?:[0oоneg]|en|res)(?![a-z])|3[vui][0oо]|neutr|resid|零序")
 _INPUT = re.compile(r"(ch|chan|channel|c|ai)?[ _]?\d+|channel [a-h]")
 _LATIN = str.maketrans("авс", "abc")
@@ -61,7 +61,7 @@ def kind_of(channel: Channel) -> Kind | None:
     found = [
         (match.start(), kind)
         for kind, words in _WORDS.items()
-        if (match := re.search(rf"{words}|(?<![a-z0-9]){_SYMBOL[kind]}(abc|(?![a-z]{{3}}))", name))
+        if (match := re.search(rf"{words}|(?<![a-z0-9])3?{_SYMBOL[kind]}(abc|(?![a-z]{{3}}))", name))
     ]
     if not found and (prefixed := _PREFIXED.match(name)):  # as in Vgrid_a and Iload_a
         return "current" if prefixed[1] == "i" else "voltage"
@@ -83,7 +83,7 @@ def is_angle(channel: Channel) -> bool:
 
 
 def waveforms_among(channels: Sequence[Channel]) -> list[Channel]:
-    """Without those that are named as magnitudes, angles or DC."""
+    """Without those that are named as magnitudes, angles, harmonics or DC."""
     names = {channel.name.casefold() for channel in channels}
     return [
         channel

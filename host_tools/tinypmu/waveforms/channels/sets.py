@@ -75,8 +75,12 @@ class SetFinder:
         )
 
     def is_reversed(self, group: Group) -> bool:
+        """When it is first balanced, since a fault can turn currents round; or else for the most part."""
         phasors = self.phasors(group)
-        return _are_spread(phasors[:, ::-1]).sum() > _are_spread(phasors).sum()
+        forwards, backwards = _misfit(phasors) < _NEIGHBOURS, _misfit(phasors[:, ::-1]) < _NEIGHBOURS
+        if (forwards | backwards).any():
+            return bool(backwards[(forwards | backwards).argmax()])
+        return bool(_are_spread(phasors[:, ::-1]).sum() > _are_spread(phasors).sum())
 
     def is_plausible(self, group: Group) -> bool:
         """Balanced, or as a sag, a fault or one inverted phase would leave a set."""

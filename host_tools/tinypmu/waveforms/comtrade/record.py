@@ -19,6 +19,7 @@ from tinypmu_edge.kernels.track import CLIPPED
 
 MAX_CONFIG_BYTES = 8 * 2**20
 _MAX_SKEW_US = 2000
+_BESIDE = (".dat", ".hdr", ".inf")
 _SECTION = re.compile(
     rb"(?im)^(?:\xef\xbb\xbf)?-{1,9} {0,9}file type[: ]{0,9}(cfg|inf|hdr|dat)([^\r\n]{0,99})(?:\r\n|\n|\r|\Z)"
 )
@@ -27,7 +28,7 @@ _SECTION = re.compile(
 def is_comtrade(path: Path) -> bool:
     """Other programs name their tables .dat too."""
     suffix = path.suffix.lower()
-    return suffix in (".cfg", ".cff") or (suffix == ".dat" and sibling(path, ".cfg") is not None)
+    return suffix in (".cfg", ".cff") or (suffix in _BESIDE and sibling(path, ".cfg") is not None)
 
 
 class ComtradeRecord:
@@ -36,7 +37,7 @@ class ComtradeRecord:
 
     def __init__(self, path: Path, note: Note, rate_hz: float | None = None, primary: bool = False) -> None:
         self._note, self._primary = note, primary
-        if path.suffix.lower() == ".dat":
+        if path.suffix.lower() in _BESIDE:
             path = sibling(path, ".cfg") or path
         with open_input(path) as file:
             content = file.read(MAX_CONFIG_BYTES + 1)

@@ -92,7 +92,9 @@ class SampledValues:
             unit = {"I": "A", "V": "V"}.get(name[0], "")
             name = f"{label}.{name}" if len(self._streams) > 1 else name
             floor = _NOISE_COUNTS * _PER_COUNT[unit]
-            self.channels.append(Channel(len(self.channels), name, unit, noise_floor=floor, clock=clock))
+            self.channels.append(
+                Channel(len(self.channels), name, unit, circuit=label, noise_floor=floor, clock=clock)
+            )
             self._sources.append((key, place))
 
     def read(self, channels: Sequence[Channel], strict: bool = True) -> Iterator[Samples]:
