@@ -1,11 +1,13 @@
 """The events of a recording or a live source, and their CSV."""
 
+import math
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
 
 from tinypmu.c37118 import ConfigurationFrame, DataFrame
+from tinypmu.c37118.data import is_absent
 from tinypmu.errors import Note, print_note
 from tinypmu.history.recording import Recording
 from tinypmu.history.table import pmu_set
@@ -19,6 +21,7 @@ from tinypmu.site import Site, load_site, read_toml
 HEADER = "start,end,pmu,kind,channel,value,unit,amplitude,amplitude_unit,damping_percent"
 
 _LEAD_S, _TRAIL_S = 90.0, 30.0  # read around a window, to know the level before an event and how it ends
+_MISDATED_S = 30 * 86_400
 _POLL_S = 0.5
 _LASTING_S = 3.0
 _DECIMALS = {"%": 1, "Hz": 4, "Hz/s": 3, "degrees": 2, "s": 3, "": 0}
@@ -47,13 +50,35 @@ def find_events(
     The arguments are those of `read`, and the site file with the thresholds.
     """
     window, settings = Window.of(start, end), site_for_events(site)
-    detector = Detector(Thresholds.of(settings) if settings else None)
+    thresholds = Thresholds.of(settings) if settings else Thresholds()
+    detector = Detector(thresholds)
     recording = Recording(source, window, pmu_set(pmus), settings, margins_s=(_LEAD_S, _TRAIL_S))
+    spans_s: dict[int, tuple[float, float]] = {}
     for block in recording.blocks():
         detector.feed_block(block)
+        first_s, last_s = spans_s.get(block.pmu, (math.inf, -math.inf))
+        spans_s[block.pmu] = min(first_s, block.time_s[0]), max(last_s, block.time_s[-1])
+    found = [*detector.flush(), *_open_gaps(recording, spans_s, thresholds.gap_s)]
     # A folder may hold a copy of some of its own frames.
-    events = {event for event in detector.flush() if window.touches(event.start_s, event.end_s)}
+    events = {event for event in found if window.touches(event.start_s, event.end_s)}
     return sorted(events, key=lambda event: (event.start_s, event.pmu, event.kind, event.channel))
+
+
+def _open_gaps(
+    recording: Recording, spans_s: dict[int, tuple[float, float]], least_s: float
+) -> Iterator[PmuEvent]:
+    """Gaps with an end that the detector never saw: outside of what was read, or not in the recording."""
+    for pmu in spans_s.keys() | recording.beyond_s.keys():
+        before_s, after_s = recording.beyond_s.get(pmu, (-math.inf, math.inf))
+        gaps = [(before_s, after_s)]
+        if pmu in spans_s:
+            first_s, last_s = spans_s[pmu]
+            if after_s == math.inf:  # it fell silent for good, and others went on
+                after_s = max(end_s for start_s, end_s in spans_s.values() if start_s <= last_s)
+            gaps = [(before_s, first_s), (last_s, after_s)]
+        for start_s, end_s in gaps if recording.pmus is None or pmu in recording.pmus else ():
+            if max(least_s, _LASTING_S) < end_s - start_s < _MISDATED_S:
+                yield PmuEvent(float(start_s), float(end_s), pmu, "gap", "", float(end_s - start_s), "s")
 
 
 def follow_events(
@@ -87,11 +112,12 @@ def _follow(
                 for configuration in frame.configuration.pmus:
                     detector.describe(configuration)
             for report in frame.reports if isinstance(frame, DataFrame) else ():
-                if pmus is None or report.pmu in pmus:
+                if (pmus is None or report.pmu in pmus) and not is_absent(report):
                     detector.feed(report)
-                past_the_end = past_the_end + 1 if report.time_s >= window.end_s else 0
-            if past_the_end > 2 * len(getattr(frame, "reports", "_")):  # one frame alone may be misdated
-                return
+            if isinstance(frame, DataFrame) and frame.reports:
+                past_the_end = past_the_end + 1 if frame.reports[0].time_s >= window.end_s else 0
+                if past_the_end > 2:  # a frame or two may be misdated
+                    return
             if (now_s := time.monotonic()) - polled_s > _POLL_S:
                 polled_s = now_s
                 yield from detector.poll(now_s)

@@ -7,6 +7,8 @@ from itertools import islice
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
+
 from tinypmu.c37118.data import DEVIATION_REMARK
 from tinypmu.errors import Note, UserError, listing, print_note
 from tinypmu.history.bulk import BulkReceiver, Gatherer, Losses
@@ -58,6 +60,8 @@ class Recording:
         self._deviating: set[int] = set()
         self._first_s, self._last_s = math.inf, -math.inf
         self._has_found = False
+        self.beyond_s: dict[int, tuple[float, float]] = {}
+        """By PMU, the nearest times before and after the window that were met. They may be infinite."""
 
     def blocks(self) -> Iterator[Block]:
         if self.is_framed:
@@ -86,9 +90,24 @@ class Recording:
             self._met.add(block.pmu)
             self._saw(block.time_s[0], block.time_s[-1])
             is_inside = self.window.holds(block.time_s)
+            if not is_inside.all():
+                self._saw_beyond(block.pmu, block.time_s)
             if is_inside.any() and (self.pmus is None or block.pmu in self.pmus):
                 self._has_found = True
                 yield block if is_inside.all() else block[is_inside]
+
+    def _passed_over(self, path: str) -> None:
+        times_s = span_s(path)
+        self._saw(*times_s)
+        if (pmu := _owner(path)) is not None:
+            self._saw_beyond(pmu, np.array(times_s, float))
+
+    def _saw_beyond(self, pmu: int, time_s: np.ndarray) -> None:
+        before_s, after_s = self.beyond_s.get(pmu, (-math.inf, math.inf))
+        self.beyond_s[pmu] = (
+            time_s[time_s < self.window.start_s].max(initial=before_s),
+            time_s[time_s >= self.window.end_s].min(initial=after_s),
+        )
 
     def _saw(self, *times_s: float) -> None:
         known = [time_s for time_s in times_s if math.isfinite(time_s)]
@@ -100,12 +119,14 @@ class Recording:
     def _stored_frames(self) -> Iterator[Frames]:
         series = series_in(self.path) if self.path.is_dir() else [[str(self.path)]]
         # `serve` names a series after its PMU, and so a wanted PMU's own series is all that there is of it.
-        owners = [int(m[1]) if (m := _OF_ONE_PMU.match(Path(paths[0]).name)) else None for paths in series]
-        if self.pmus is not None and set(self.pmus) <= set(owners):
-            series = [
-                paths for paths, pmu in zip(series, owners, strict=True) if pmu is None or pmu in self.pmus
-            ]
-        near = [paths for paths in (files_near(paths, self.window) for paths in series) if paths]
+        if self.pmus is not None and set(self.pmus) <= {_owner(paths[0]) for paths in series}:
+            series = [paths for paths in series if _owner(paths[0]) in (None, *self.pmus)]
+        near = []
+        for paths in series:
+            part = files_near(paths, self.window)
+            near += [paths[part]] if paths[part] else []
+            for path in paths[max(part.start - 1, 0) : part.start] + paths[part.stop : part.stop + 1]:
+                self._passed_over(path)
         if len(near) > 1:
             near.sort(key=lambda paths: max(0.0, span_s(paths[0])[0]))
         yield from self._read([path for paths in near for path in paths])
@@ -145,7 +166,7 @@ class Recording:
     def _seek(self, file: BinaryIO, receiver: BulkReceiver, path: Path) -> Iterator[Frames]:
         start, end, stream_ids = byte_range(file, self.window)
         if start == end:
-            self._saw(*span_s(str(path)))
+            self._passed_over(str(path))
             return
         if start:
             # The first frames go in too, as they show whether a float frequency is a deviation.
@@ -187,6 +208,11 @@ class Recording:
             f"{self.path} holds nothing {self._asked}; "
             f"it runs from about {utc(self._first_s)[:19]} to {utc(self._last_s)[:19]} UTC"
         )
+
+
+def _owner(path: str) -> int | None:
+    match = _OF_ONE_PMU.match(Path(path).name)
+    return int(match[1]) if match else None
 
 
 def _fed(receiver: BulkReceiver, file: BinaryIO, byte_count: float) -> Iterator[Frames]:

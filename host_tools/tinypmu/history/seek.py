@@ -68,10 +68,10 @@ def span_s(path: str) -> tuple[float, float]:
         return math.nan, math.nan
 
 
-def files_near(series: list[str], window: Window) -> list[str]:
+def files_near(series: list[str], window: Window) -> slice:
     """Names go by the computer's clock, so they count only if those files and their neighbours agree."""
     if window.is_whole or len(series) < 2 or not HOUR_AND_PART.search(series[0]):
-        return series
+        return slice(0, len(series))
     try:
         first = bisect_left(series, window.start_s - _HOUR_S - _NAME_SLACK_S, key=_named_hour_s)
         end = bisect_left(series, window.end_s + _NAME_SLACK_S, key=_named_hour_s)
@@ -80,10 +80,10 @@ def files_near(series: list[str], window: Window) -> list[str]:
             if not all(
                 -_NAME_SLACK_S < s - _named_hour_s(path) < _HOUR_S + _NAME_SLACK_S for s in span_s(path)
             ):
-                return series
+                return slice(0, len(series))
     except ValueError:
-        return series
-    return series[first:end]
+        return slice(0, len(series))
+    return slice(first, end)
 
 
 def _named_hour_s(path: str) -> float:

@@ -6,11 +6,13 @@ import subprocess
 import pytest
 
 import tinypmu
-from stream_support import EPOCH, RATE, TcpDevice, stream, until
+from recorded import replayed
+from stream_support import EPOCH, RATE, TcpDevice, recording, stream, until
 from support import TINYPMU, assert_one_line_error, real_data
 from support import tinypmu as command
 from tinypmu.c37118 import encode_configuration, encode_data
 from tinypmu.phasors.events import GRID_KINDS
+from tinypmu.phasors.phasor_csv import PhasorWriter
 from tinypmu.report import Report
 
 FORM = stream(7, names=("VA", "VB"))
@@ -40,6 +42,29 @@ def test_the_csv(source):
 def test_a_stretch_that_starts_within_a_sag_knows_the_level_before(source):
     (event,) = tinypmu.find_events(source, start=EPOCH + 42)
     assert (event.kind, event.start_s, event.end_s) == ("sag", EPOCH + 40, EPOCH + 45)
+
+
+def test_gaps_that_reach_beyond_the_stretch_or_the_recording(tmp_path):
+    def write(name, pmu, *spans_s):
+        steps = [RATE * second for first_s, end_s in spans_s for second in range(first_s, end_s)]
+        (tmp_path / name).write_bytes(recording(stream(pmu), steps))
+
+    write("pmu7_20261211T14Z.c37", 7, (0, 30), (300, 420))
+    write("pmu7_20261211T17Z.c37", 7, (9000, 9020))
+    write("pmu8_20261211T14Z.c37", 8, (0, 330))
+    found = tinypmu.find_events(tmp_path, EPOCH + 290, EPOCH + 430)
+    assert [(e.pmu, e.kind) for e in found] == [(7, "gap"), (8, "gap"), (7, "gap")]
+    edges_s = [edge_s - EPOCH for e in found for edge_s in (e.start_s, e.end_s)]
+    assert edges_s == pytest.approx([30, 300, 330, 420, 420, 9000], abs=11)
+
+
+@pytest.mark.parametrize(("name", "kind", "percent"), [("50hz", "swell", 150), ("60hz", "sag", 72)])
+def test_the_generator_recordings(tmp_path, name, kind, percent):
+    with PhasorWriter(tmp_path / "a.csv") as writer:
+        for report in replayed(real_data(f"waveforms/gen_{name}_5760.cfg"))[0]:
+            writer.write(report)
+    (event,) = tinypmu.find_events(tmp_path / "a.csv")
+    assert (event.kind, event.value) == (kind, pytest.approx(percent, rel=0.03))
 
 
 def test_thresholds_from_a_site_file(source, tmp_path):

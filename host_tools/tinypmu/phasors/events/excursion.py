@@ -38,14 +38,14 @@ class Excursion:
         size: np.ndarray,
         value: np.ndarray,
         channel: Sequence[str],
-        unrest: np.ndarray | None = None,
+        unrest: np.ndarray,
         proof: np.ndarray | None = None,
     ) -> None:
         """`size` gives the start and end, `unrest` holds it open, and the largest `proof` picks the value.
 
         An excursion whose proof stays under 1 is no event.
         """
-        columns = (size, size if unrest is None else unrest, size if proof is None else proof)
+        columns = (size, unrest, size if proof is None else proof)
         rows = zip(*(array.tolist() for array in (instants.time_s, instants.begins_s, *columns)), strict=True)
         for row, (time_s, begins_s, own_size, own_unrest, own_proof) in enumerate(rows):
             if self._was_beyond:

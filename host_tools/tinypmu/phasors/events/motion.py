@@ -80,7 +80,8 @@ class MotionWatch:
             mean = np.convolve(rocof_hz_s, np.full(2 * reach + 1, 1 / (2 * reach + 1)))[reach:-reach]
             value = np.where(np.abs(mean) < np.abs(median), mean, median)
             proof = np.abs(value) * is_calm / limits.rocof_hz_s
-            self._follow(self._rocof, rows, np.abs(median) / limits.rocof_hz_s, value, proof)
+            is_away = np.abs(slip_hz) >= limits.frequency_hz  # the way back belongs to the way out
+            self._follow(self._rocof, rows, np.abs(median) / limits.rocof_hz_s, value, proof, is_away)
 
         calm = self._columns[:, rows][:, is_calm[rows]] if steps else self._columns[:, rows]
         if calm.shape[1]:
@@ -95,10 +96,16 @@ class MotionWatch:
         return instants_of(time_s[rows], before_s, self._period_s)
 
     def _follow(
-        self, excursion: Excursion, rows: slice, size: np.ndarray, value: np.ndarray, proof: np.ndarray
+        self,
+        excursion: Excursion,
+        rows: slice,
+        size: np.ndarray,
+        value: np.ndarray,
+        proof: np.ndarray,
+        is_unsettled: np.ndarray | bool = False,
     ) -> None:
-        channel = [""] * len(size)
-        excursion.follow(self._instants(rows), size[rows], value[rows], channel, proof=proof[rows])
+        unrest, channel = np.maximum(size, is_unsettled), [""] * len(size)
+        excursion.follow(self._instants(rows), size[rows], value[rows], channel, unrest[rows], proof[rows])
 
     def _find_jumps(self) -> list[Jump]:
         time_s, slip_hz, _, angle_deg, *_ = self._columns

@@ -13,8 +13,9 @@ BANDS = ((27, 0.095, 0.32), (10, 0.28, 0.9), (4, 0.8, 2.0), (2, 1.8, 5.3))
 
 _PER_BIN = 2
 _FLANK = 2 * _PER_BIN  # the Hann window's main lobe ends two bins from its peak
-_LEAST_CYCLES = 2.3
-_MOST_DAMPING = 0.2
+_LEAST_CYCLES, _SURE_CYCLES, _PATIENCE_S = 2.3, 3.6, 22
+_DYING = 0.02
+_MOST_DAMPING = 0.15
 _FITTED_CYCLES = 40
 _ABOVE_BACKGROUND = 25  # cycles at the height of the envelope before
 _SIGNIFICANT = 60  # the energy of a mode, in variances of the noise; chance gives it once in 1e12
@@ -101,7 +102,10 @@ def measure(signal: np.ndarray, freq_hz: float, least: float, since: int) -> Mod
     amplitude /= abs(np.expm1(complex(-decay_per_s, 2 * math.pi * freq_hz) * lag / RATE_HZ))
     damping = decay_per_s / math.hypot(decay_per_s, 2 * math.pi * freq_hz)
     amplitude *= math.exp(max(decay_per_s * trim, -decay_per_s * (rows.stop - rows.start)) / RATE_HZ)
-    is_mode = abs(damping) < _MOST_DAMPING and (end - first) * freq_hz / RATE_HZ >= _LEAST_CYCLES
+    # Two steps look like two swings, so unless it dies away a mode must show more, if time allows.
+    is_dying = damping > _DYING and end < len(signal)
+    least_cycles = _LEAST_CYCLES if is_dying else np.clip(_PATIENCE_S * freq_hz, _LEAST_CYCLES, _SURE_CYCLES)
+    is_mode = abs(damping) < _MOST_DAMPING and (end - first) * freq_hz / RATE_HZ >= least_cycles
     return Mode(freq_hz, amplitude, damping, first, end) if is_mode and amplitude >= least else None
 
 

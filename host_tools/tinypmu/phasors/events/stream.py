@@ -21,7 +21,7 @@ class StreamWatch:
         self._pmu, self._least_gap_s, self._emit = pmu, least_gap_s, emit
         self._next_s: float | None = None
         """When the next report is due."""
-        self._step_s = 0.0
+        self._period_s = self._step_s = 0.0
         self._gap: PmuEvent | None = None
         self._lost_since_s: float | None = None
         self._invalid_since_s: float | None = None
@@ -34,49 +34,52 @@ class StreamWatch:
 
     def take(self, block: Block, period_s: float, is_plain: bool) -> None:
         """`is_plain` says that every report is measured and synchronised."""
-        time_s = block.time_s
+        if self._next_s is not None:
+            self._next_s += period_s - self._period_s
+        time_s, self._period_s = block.time_s, period_s
         first_s = time_s[0] if self._next_s is None else self._next_s
         is_whole = time_s[-1] - first_s < (len(block) - 0.5) * period_s
         is_open = self._lost_since_s is not None or self._invalid_since_s is not None
         if is_plain and is_whole and not is_open and not self._gap:
             self._next_s, self._step_s, self._has_measured = time_s[-1] + period_s, period_s, True
         else:
-            self._follow(block, period_s)
+            self._follow(block)
         if is_plain:
             self._last_measured = block
         if block.channels.bits:
             self._follow_bits(block if is_plain else block[block.valid])
 
-    def _follow(self, block: Block, period_s: float) -> None:
+    def _follow(self, block: Block) -> None:
         columns = block.time_s, block.synchronised, block.measured, self._dead(block)
         for time_s, is_synchronised, is_measured, is_dead in zip(*(c.tolist() for c in columns), strict=True):
             if self._next_s is not None:
-                self._note_step(self._next_s, time_s, period_s)
-            self._next_s = time_s + period_s
+                self._note_step(self._next_s, time_s)
+            self._next_s = time_s + self._period_s
+
             if is_synchronised and self._lost_since_s is not None:
                 self._emit(self._span("unsynchronised", "", self._lost_since_s, time_s))
                 self._lost_since_s = None
             elif not is_synchronised and self._lost_since_s is None:
                 self._lost_since_s = time_s
             if is_measured:
-                self._end_invalid(time_s, period_s)
+                self._end_invalid(time_s)
                 self._has_measured = True
             elif self._invalid_since_s is None:
                 self._invalid_since_s, self._is_dead = time_s, is_dead
             else:
                 self._is_dead |= is_dead
 
-    def _note_step(self, due_s: float, time_s: float, period_s: float) -> None:
+    def _note_step(self, due_s: float, time_s: float) -> None:
         """A gap waits for the next report, since two equal steps in a row are a new reporting rate."""
-        step_s = time_s - due_s + period_s
-        is_rate, self._step_s = abs(step_s - self._step_s) < period_s / 4, step_s
+        step_s = time_s - due_s + self._period_s
+        is_rate, self._step_s = abs(step_s - self._step_s) < self._period_s / 4, step_s
         gap, self._gap = self._gap, None
         if gap and not is_rate:
             self._emit(gap)
         if self._lost_since_s is not None and time_s - due_s > _CLOCK_SET_S:
-            self.close(period_s)
-        elif not is_rate and self._is_gap(time_s - due_s, period_s):
-            self._end_invalid(due_s, period_s)
+            self.close()
+        elif not is_rate and self._is_gap(time_s - due_s):
+            self._end_invalid(due_s)
             self._gap = self._span("gap", "", due_s, time_s)
 
     def _dead(self, block: Block) -> np.ndarray:
@@ -90,23 +93,25 @@ class StreamWatch:
         is_low = np.abs(block.phasors[:, voltages]).max(axis=1, initial=0) < _DEAD_SHARE * level
         return is_low & (block.analogs[:, channels.analogs.index(SAMPLES_MISSING)] < 0.5)
 
-    def _is_gap(self, seconds: float, period_s: float) -> bool:
-        return round(seconds / period_s) * period_s >= max(self._least_gap_s, period_s) * 0.99
+    def _is_gap(self, seconds: float) -> bool:
+        return (
+            round(seconds / self._period_s) * self._period_s >= max(self._least_gap_s, self._period_s) * 0.99
+        )
 
     def _span(self, kind: str, channel: str, start_s: float, end_s: float) -> PmuEvent:
         return PmuEvent(start_s, end_s, self._pmu, kind, channel, round(end_s - start_s, 6), "s")
 
-    def _invalid_run(self, end_s: float, period_s: float) -> PmuEvent | None:
+    def _invalid_run(self, end_s: float) -> PmuEvent | None:
         """A PMU's first seconds are invalid while its window fills, and that is no event."""
         if self._invalid_since_s is None:
             return None
         seconds = end_s - self._invalid_since_s
-        is_gap = self._is_gap(seconds, period_s) and (self._has_measured or seconds > _SETTLED_S)
+        is_gap = self._is_gap(seconds) and (self._has_measured or seconds > _SETTLED_S)
         cause = NO_SIGNAL if self._is_dead else INVALID
         return self._span("gap", cause, self._invalid_since_s, end_s) if is_gap else None
 
-    def _end_invalid(self, end_s: float, period_s: float) -> None:
-        if run := self._invalid_run(end_s, period_s):
+    def _end_invalid(self, end_s: float) -> None:
+        if run := self._invalid_run(end_s):
             self._invalid_runs.append(run)
         self._invalid_since_s = None
 
@@ -140,18 +145,18 @@ class StreamWatch:
             self._emit(earlier)
         self._changes[name] = PmuEvent(time_s, time_s, self._pmu, "digital", name, state, "")
 
-    def in_progress(self, period_s: float) -> list[PmuEvent | None]:
+    def in_progress(self) -> list[PmuEvent | None]:
         events: list[PmuEvent | None] = [*self._changes.values()]
         if self._next_s is not None and self._lost_since_s is not None:
             events.append(self._span("unsynchronised", "", self._lost_since_s, self._next_s))
-        if self._next_s is not None and (run := self._invalid_run(self._next_s, period_s)):
+        if self._next_s is not None and (run := self._invalid_run(self._next_s)):
             events.append(run if run.value > _SETTLED_S else None)
         return events
 
-    def close(self, period_s: float) -> None:
+    def close(self) -> None:
         """What follows is no continuation of what came before."""
         if self._next_s is not None:
-            self._end_invalid(self._next_s, period_s)
+            self._end_invalid(self._next_s)
             if self._lost_since_s is not None:
                 self._emit(self._span("unsynchronised", "", self._lost_since_s, self._next_s))
         for event in filter(None, [self._gap, *self._changes.values()]):

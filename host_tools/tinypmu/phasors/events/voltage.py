@@ -15,8 +15,8 @@ from tinypmu.phasors.events.thresholds import Thresholds
 _REFERENCE_S = 60.0  # the time constant of the voltage before
 _LONGEST_S = 60.0  # a level that lasts longer is the new normal
 _HOLD_S = 0.5
-_FIRST_REPORTS = 8
-_STEADY_SPREAD = 0.08  # of the mean; the noise on a dead input spreads by half of it
+_FIRST_REPORTS, _FLAT = 8, 0.01
+_STEADY_SPREAD, _NOISE_SPREAD = 0.08, 0.3  # of the mean; the noise on a dead input spreads by half of it
 _ENERGISED = 3.0  # no swell is this high: the input was dead before
 _LEAST_SHARE, _LEAST_RESIDUAL_SHARE = 0.02, 0.25  # of the PMU's largest voltage
 _RESIDUAL = re.compile(r"ZERO|NEG|NEUT|RES|[VU]_?[02NGEZ-]|[02NGE]$", re.IGNORECASE)
@@ -72,7 +72,10 @@ class VoltageWatch:
 
     def _find_live(self, magnitude: np.ndarray) -> None:
         """At the very start a few reports must do, since a fault record has few before its fault."""
-        recent = magnitude[:_FIRST_REPORTS] if self._last_s == -math.inf else magnitude
+        recent = magnitude
+        if self._last_s == -math.inf:
+            moved = np.abs(magnitude[:_FIRST_REPORTS] - magnitude[0]).max(axis=1) > _FLAT * magnitude[0].max()
+            recent = magnitude[: moved.argmax() if moved.argmax() >= 2 else _FIRST_REPORTS]
         level = recent.sum(axis=0) / len(recent)
         is_new = np.isnan(self._before) & (level > self._least_share * np.fmax.reduce(level))
         if is_new.any():
@@ -105,7 +108,7 @@ class VoltageWatch:
         elif level.max() >= self._gone and time_s[-1] - self._began_s() > _LONGEST_S:
             self.close()
             self._former = self._before
-            self._adopt(level)
+            self._adopt(np.where(share.std(axis=0) < _NOISE_SPREAD * level, level, 0))
 
     def _began_s(self) -> float:
         """After an interruption, the minute counts from the voltage's return."""

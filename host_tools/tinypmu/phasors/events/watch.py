@@ -105,7 +105,7 @@ class PmuWatch:
                 self._emit_to(run)
 
     def in_progress(self) -> list[PmuEvent]:
-        events = self._stream.in_progress(self._period_s) + (self._grid.in_progress() if self._grid else [])
+        events = self._stream.in_progress() + (self._grid.in_progress() if self._grid else [])
         return [event for event in events if event]
 
     def pause(self) -> None:
@@ -122,7 +122,7 @@ class PmuWatch:
         self._end_all()
 
     def _end_all(self) -> None:
-        self._stream.close(self._period_s)
+        self._stream.close()
         self.pause()
         self._grid = None
 

@@ -74,6 +74,10 @@ def test_a_new_rate_is_no_gap():
     assert rows(events_in(steady(5) + later)) == [("sag", "VA", 17, 18)]
 
 
+def test_a_fault_record_with_three_reports_before_its_fault():
+    assert rows(events_in(during(steady(1), 0.06, 0.4, phasors={"VA": 99}))) == [("sag", "VA", 0.06, 0.4)]
+
+
 def test_one_report_a_second():
     reports = during(without(steady(120, rate=1), 90, 95), 40, 42, phasors={"VA": 115})
     assert rows(events_in(reports)) == [("sag", "VA", 40, 42), ("gap", "", 90, 95)]
