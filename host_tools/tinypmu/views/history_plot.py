@@ -20,6 +20,7 @@ from tinypmu_edge import status
 _BINS = 2000
 _COLOURS = ("#000000", "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#999999")
 _STYLES = ("-", "--")
+_LEAST_SPAN = 1e-4  # of the values
 _MOST_LABELS = 16
 _MOST_LINES = 200  # in a panel
 _SECONDS_UP_TO = 600  # a longer stretch is labelled with the time of day
@@ -180,6 +181,9 @@ def _draw_lines(panel: Axes, name: str, traces: _Traces, origin: float, scale: f
             linewidth=0.9,
             markersize=2,
         )
+    low, high = panel.get_ylim()
+    if high - low < (least := _LEAST_SPAN * abs(high)):  # or it would show the rounding of floats
+        panel.set_ylim(low - least / 2, high + least / 2)
     is_relative = name == _ANGLE and len(traces.pmus) > 1
     panel.set_ylabel(f"Angle from PMU {traces.pmus[0]} (°)" if is_relative else name)
     panel.ticklabel_format(axis="y", useOffset=False)

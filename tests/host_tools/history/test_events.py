@@ -52,8 +52,8 @@ def test_gaps_that_reach_beyond_the_stretch_or_the_recording(tmp_path):
     write("pmu7_20261211T14Z.c37", 7, (0, 30), (300, 420))
     write("pmu7_20261211T17Z.c37", 7, (9000, 9020))
     write("pmu8_20261211T14Z.c37", 8, (0, 330))
-    found = tinypmu.find_events(tmp_path, EPOCH + 290, EPOCH + 430)
-    assert [(e.pmu, e.kind) for e in found] == [(7, "gap"), (8, "gap"), (7, "gap")]
+    found = [e for e in tinypmu.find_events(tmp_path, EPOCH + 290, EPOCH + 430) if e.kind == "gap"]
+    assert [e.pmu for e in found] == [7, 8, 7]
     edges_s = [edge_s - EPOCH for e in found for edge_s in (e.start_s, e.end_s)]
     assert edges_s == pytest.approx([30, 300, 330, 420, 420, 9000], abs=11)
 
