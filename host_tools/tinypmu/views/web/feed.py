@@ -131,20 +131,22 @@ class Feed:
             if self.finds_events and pmu.configuration:
                 self._watch.describe(pmu.configuration)
 
-    def _catch_up(self, shown: Snapshot) -> None:
-        """Go through what was heard up to this snapshot; an estimator may have held it back a little."""
-        if not any(each is shown for each in self.heard.copy()):
-            return
-        snapshot = None
+    def _catch_up(self, shown: Snapshot) -> list[int]:
+        """Go through what was heard up to this snapshot. Return the PMUs that sent unusable reports."""
+        if not any(each is shown for each in self.heard.copy()):  # an estimator has held it back for long
+            return []
+        snapshot, unusable = None, set()
         while snapshot is not shown and self.heard:
             snapshot = self.heard.popleft()
             for report in snapshot.reports.values():
                 if self.finds_events:
                     self._watch.add(report)
-                if report.valid and report.predicted:
-                    self._health.note_flags({report.pmu: "predicted"}, {})
-                elif report.valid:
+                if report.valid and not report.predicted:
                     self._magnitudes.add(report)
+                else:
+                    unusable.add(report.pmu)
+                    self._health.note_flags({report.pmu: "predicted" if report.valid else "invalid"}, {})
+        return sorted(unusable)
 
     def state_json(self, after: int, pmu: int) -> str:
         """The present, the trend's samples beyond number `after`, and one PMU's channels."""
@@ -160,7 +162,7 @@ class Feed:
     def _sample(self, snapshot: Snapshot, estimate: "Estimate | None") -> None:
         self._snapshot, self._estimate, self._arrived_s = snapshot, estimate, time.monotonic()
         self._learn(snapshot)
-        self._catch_up(snapshot)
+        unusable = self._catch_up(snapshot)
         reports = [
             each if (each := snapshot.reports.get(pmu)) and _is_fresh(each) else None for pmu in self._pmus
         ]
@@ -178,6 +180,7 @@ class Feed:
             "reference": self._reference_name,
             "median_hz": rounded(_median_report(snapshot.reports.values())[0], 4),
             "hz": [report and rounded(report.freq_hz, 4) for report in reports],
+            "unusable": unusable,
             "rms": [
                 [significant(each / self._channels.base(pmu)) for each in extremes[pmu]]
                 if pmu in extremes

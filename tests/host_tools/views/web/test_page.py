@@ -176,6 +176,7 @@ def test_a_sag_between_two_samples_keeps_its_extreme_and_is_listed():
     answer = json.loads(shown.state_json(0, 1))
     ranges = [sample["rms"][0] for sample in answer["trend"]]
     assert ranges == [[229, 231]] * 41 + [[140, 231]] + [[229, 231]] * 58
+    assert [k for k, sample in enumerate(answer["trend"]) if sample["unusable"] == [1]] == [51]
     assert [event["text"][:19] for event in answer["now"]["events"]] == ["sag of VB to 61.1 %"]
     assert answer["now"]["pmus"][0]["alarms"][0].startswith("predicted")
 

@@ -5,6 +5,7 @@ import { byId, clamp, fixed, remPx, setText, svg } from "./draw.js";
 const LONGEST_STEP_S = 2.5;
 const SPAN_STEP_S = 20; // the time axis grows by this much until it is full
 const FULLY_DRAWN = 16; // with more PMUs than this, the plain lines skip samples
+const LEAST_ERROR_US = 1;
 const SPIKE_HZ = 0.05; // an angle jump throws one sample far out, which must not set the scale
 const SAME_GRID_HZ = 2; // unless it is selected, one wild PMU must not flatten the others
 
@@ -33,10 +34,14 @@ function names(ends, right, top, bottom, rem) {
   ]);
 }
 
-/** A line through one value of each sample. `leastStepS` thins it out. */
+/** A line through one value of each sample. `leastStepS` thins it out, and a point without a value breaks it. */
 function line(points, x, y, leastStepS, longestJump) {
   let [path, last, lastS] = ["", null, -Infinity];
   for (const [timeS, value] of points) {
+    if (value == null) {
+      lastS = -Infinity;
+      continue;
+    }
     if (leastStepS && Math.floor(timeS / leastStepS) === Math.floor(lastS / leastStepS)) continue;
     const isJoined = timeS - lastS < LONGEST_STEP_S + leastStepS && Math.abs(value - last) < longestJump;
     path += `${isJoined ? "L" : "M"}${x(timeS).toFixed(1)} ${y(value).toFixed(1)}`;
@@ -49,7 +54,12 @@ function line(points, x, y, leastStepS, longestJump) {
 function band(points, x, y, leastStepS) {
   const runs = [];
   let last = null;
-  for (const [timeS, [low, high]] of points) {
+  for (const [timeS, range] of points) {
+    if (!range) {
+      last = null;
+      continue;
+    }
+    const [low, high] = range;
     if (last && leastStepS && Math.floor(timeS / leastStepS) === Math.floor(last.timeS / leastStepS)) {
       Object.assign(last, { low: Math.min(last.low, low), high: Math.max(last.high, high) });
       continue;
@@ -112,8 +122,8 @@ function drawTrend(key, samples, site, marks, options) {
     const leastStepS = mark && lines.length < FULLY_DRAWN ? 0 : (stride - 1) / 10;
     const points = samples
       .map((sample, at) => [sample.time_s, inView(sample[key][index], at, index)])
-      .filter(([, value]) => value != null);
-    const [lastS, last] = points.at(-1) ?? [];
+      .filter(([, value], at) => value != null || samples[at].unusable.includes(pmu));
+    const [lastS, last] = points.findLast(([, value]) => value != null) ?? [];
     const [name, draw] = Array.isArray(last) ? ["series band", band] : ["series", line];
     lines.unshift(svg("path", { class: `${name} ${mark}`, "data-pmu": pmu, d: draw(points, x, y, leastStepS, longestJump) }));
     if (endS - lastS < LONGEST_STEP_S) ends.push({ pmu, mark, y: y(last[0] ?? last) });
@@ -138,16 +148,17 @@ function drawMagnitudes(site, trend, marks, units, spanS) {
 export function drawTrends(site, trend, marks, units) {
   const reference = trend.at(-1)?.reference;
   const kind = site.grid ? "estimated" : "measured";
-  const hasClocks = document.body.classList.contains("has-clocks");
+  // A plot of zeros would only take room from the others.
+  const hasClocks = trend.some(({ us }) => us.some((each) => Math.abs(each) >= LEAST_ERROR_US));
+  const hasAngles = trend.some(({ deg }) => deg.some(Boolean));
   setText(byId("angle-note"), reference ? `degrees from ${reference}, ${kind}` : "degrees");
-  const hasAngles = Boolean(site.grid) || trend.some(({ deg }) => deg.filter((each) => each != null).length > 1);
   byId("angle-figure").hidden = !hasAngles;
   byId("clock-figure").hidden = !hasClocks;
   const filledS = trend.length ? trend.at(-1).time_s - trend[0].time_s : 0;
   const spanS = clamp(Math.ceil(filledS / SPAN_STEP_S) * SPAN_STEP_S, SPAN_STEP_S, site.trend_s);
   const counts = (hz, sample) => Math.abs(hz - (sample.median_hz ?? hz)) < SAME_GRID_HZ;
   drawMagnitudes(site, trend, marks, units, spanS);
-  drawTrend("hz", trend, site, marks, { spanS, leastSpan: 0.02, counts, spike: SPIKE_HZ, hasTimes: !hasAngles });
+  drawTrend("hz", trend, site, marks, { spanS, leastSpan: 0.02, counts, spike: SPIKE_HZ, hasTimes: !hasAngles && !hasClocks });
   const comparable = trend.filter((sample) => sample.reference === reference);
   drawTrend("deg", comparable, site, marks, { spanS, leastSpan: 0.2, longestJump: 180, hasTimes: !hasClocks });
   drawTrend("us", trend, site, marks, { spanS, leastSpan: 4, hasTimes: true });
