@@ -6,9 +6,11 @@ import json
 import logging
 import re
 import socket
+import sys
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, suppress
 from functools import partial
+from itertools import takewhile
 
 from tinypmu.c37118 import PmuConfiguration
 from tinypmu.errors import Note, UserError
@@ -48,6 +50,10 @@ def _json(values: object) -> str:
     return json.dumps(values, allow_nan=False, separators=(",", ":"))
 
 
+def _has_succeeded(task: asyncio.Task[None]) -> bool:
+    return not (task.cancelled() or task.exception())
+
+
 class MqttSink(Sink):
     batch_records = 100
     shelf_s = 10.0  # subscribers take what arrives for the present
@@ -64,8 +70,8 @@ class MqttSink(Sink):
     @asynccontextmanager
     async def connected(self) -> AsyncIterator[Send]:
         status = f"{self._prefix}/status"
-        # With the same name each time, a connection ends the one before, whose will cannot then come late.
-        name = hashlib.sha256(f"{socket.gethostname()} {self._prefix}".encode()).hexdigest()[:16]
+        # With one name for one command, a connection ends the one before, whose will cannot then come late.
+        name = hashlib.sha256(ascii([socket.gethostname(), sys.argv, self._prefix]).encode()).hexdigest()[:16]
         client = aiomqtt.Client(
             self.address.host,
             self.address.port,
@@ -93,36 +99,42 @@ class MqttSink(Sink):
     async def _send(
         self, client: aiomqtt.Client, announced: dict[int, PmuConfiguration], batch: list[Record]
     ) -> None:
+        """If it fails, what the broker has acknowledged is taken out of `batch`."""
         sending: list[asyncio.Task[None]] = []
+        last_of_record: list[asyncio.Task[None]] = []
         try:
             async with asyncio.TaskGroup() as group:
                 # Nothing is subscribed to, so this ends only with the link; a publish would wait on.
                 watching = group.create_task(anext(client.messages))
-                for topic, payload, retain in self._messages(batch, announced):
-                    if len(sending) >= self.batch_records:
-                        await sending[-self.batch_records]
-                    sending.append(group.create_task(client.publish(topic, payload, qos=1, retain=retain)))
-                    await asyncio.sleep(0)
+                for record in batch:
+                    for topic, payload, retain in self._messages(record, announced):
+                        if len(sending) >= self.batch_records:
+                            await sending[-self.batch_records]
+                        sending.append(
+                            group.create_task(client.publish(topic, payload, qos=1, retain=retain))
+                        )
+                        await asyncio.sleep(0)
+                    last_of_record.append(sending[-1])
                 await asyncio.wait(sending)
                 watching.cancel()
         except ExceptionGroup as failures:
+            del batch[: len(list(takewhile(_has_succeeded, last_of_record)))]
             raise failures.exceptions[0] from None
 
     def _messages(
-        self, batch: list[Record], announced: dict[int, PmuConfiguration]
+        self, record: Record, announced: dict[int, PmuConfiguration]
     ) -> Iterator[tuple[str, str, bool]]:
         """Each one's topic and payload, and whether the broker is to retain it."""
-        for record in batch:
-            if record.configuration and announced.get(record.pmu) != record.configuration:
-                announced[record.pmu] = record.configuration
-                for topic, payload in self._announcements(record.configuration).items():
-                    yield topic, payload, True
-            head = {"time": round(record.time_s, 6), "pmu": record.pmu, "station": record.station}
-            yield (
-                f"{self._prefix}/{record.pmu}/{record.kind}",
-                _json(head | record.values()),
-                record.kind == "health",
-            )
+        if record.configuration and announced.get(record.pmu) != record.configuration:
+            announced[record.pmu] = record.configuration
+            for topic, payload in self._announcements(record.configuration).items():
+                yield topic, payload, True
+        head = {"time": round(record.time_s, 6), "pmu": record.pmu, "station": record.station}
+        yield (
+            f"{self._prefix}/{record.pmu}/{record.kind}",
+            _json(head | record.values()),
+            record.kind == "health",
+        )
 
     def _announcements(self, pmu: PmuConfiguration) -> dict[str, str]:
         """By topic. An empty message removes the entity of a channel that is gone."""
@@ -140,5 +152,7 @@ def _explain(error: aiomqtt.MqttError) -> str:
         return f"the broker refused the login; set {_FORM.variables}"
     if re.search("SSL|EOF occurred", str(error)):
         return "TLS failed; check that the broker speaks it at this port, and give ?ca=FILE"
+    if "isconnected" in str(error):
+        return "no link to the broker (it hung up); check that it runs, and allows these topics and sizes"
     cause = re.sub(r"^\[.*?\] ", "", str(error)).lower()
     return f"no link to the broker ({cause}); check that it runs there"

@@ -74,7 +74,7 @@ class Sink(ABC):
 
     @abstractmethod
     def connected(self) -> AbstractAsyncContextManager[Send]:
-        """A UserError from it, or from its `Send`, means: connect again later, and send the same batch."""
+        """After a UserError from it, or from its `Send`, connect again later and send what is left of the batch."""
 
     def add_snapshot(self, snapshot: Snapshot) -> None:
         """Take each PMU's first report of every period, so that all are of one instant."""

@@ -102,6 +102,24 @@ def test_of_what_has_waited_too_long_only_events_are_sent(tmp_path):
     assert heard.values("tinypmu/7/events")[0]["ongoing"] and driven.sink.lost == 2
 
 
+def test_a_message_at_which_the_broker_hangs_up_blocks_nothing_for_good(tmp_path):
+    huge = replace(report(7, 0), analogs={f"A{k}": 1.0 for k in range(200)})
+    with (
+        Mosquitto(tmp_path, "allow_anonymous true\nmax_packet_size 1000") as broker,
+        broker.subscribed() as heard,
+    ):
+        driven = Driven(MqttSink, broker.url)
+        driven.add(huge)
+        driven.call("add_event", SAG, False)
+        with driven:
+            driven.says("no link to the broker")
+            until(lambda: heard.texts("tinypmu/status").count("online") >= 3)
+            driven.sink.shelf_s = 0
+            until(lambda: driven.sink.lost == 1)
+            driven.call("add_event", replace(SAG, kind="swell"), False)
+            until(lambda: "swell" in str(heard.texts("tinypmu/7/events")))
+
+
 def test_tls_and_a_login(tmp_path, monkeypatch):
     key, certificate, users = (tmp_path / name for name in ("key.pem", "ca.pem", "users"))
     request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test"
