@@ -74,7 +74,7 @@ class Sink(ABC):
 
     @abstractmethod
     def connected(self) -> AbstractAsyncContextManager[Send]:
-        """After a UserError from it, or from its `Send`, connect again later and send what is left of the batch."""
+        """After a UserError from it or its `Send`, it is opened again for what is left of the batch."""
 
     def add_snapshot(self, snapshot: Snapshot) -> None:
         """Take each PMU's first report of every period, so that all are of one instant."""
