@@ -8,6 +8,7 @@ from pathlib import Path
 from tinypmu.errors import Note, UserError, print_note
 from tinypmu.phasors.block import Block, blocks_of
 from tinypmu.phasors.long_table import read_long
+from tinypmu.phasors.wide_layout import MAGNITUDE_SUFFIX
 from tinypmu.phasors.wide_table import read_parquet, read_wide, wide_layout
 from tinypmu.report import Report
 from tinypmu.site import Site
@@ -41,10 +42,10 @@ def _read(path: Path, site: Site | None, note: Note) -> Iterator[list[Block] | I
             return
     with open_table(path, _HEADER_WORDS, note) as table:
         names = {heading.name for heading in table.headings}
-        is_long = "channel" in names or (table.find("pmu") and any(n.startswith("magnitude") for n in names))
-        if {"va", "vb", "vc"} <= names:
+        is_export = any(heading.label.endswith(MAGNITUDE_SUFFIX) for heading in table.headings)
+        if {"va", "vb", "vc"} <= names and not is_export:
             raise UserError(f"{path} holds waveforms; turn them into phasors with `tinypmu replay` first")
-        if is_long:
+        if ("channel" in names or {"pmu", "magnitude"} <= names) and not is_export:
             yield read_long(table)
         elif (layout := wide_layout(table)).pairs:
             yield from read_wide(table, layout, site, note)

@@ -49,7 +49,8 @@ class Layout:
     """`reserved` are the columns of the time and the PMU."""
 
     def __init__(self, path: Path, headings: Sequence[Heading], reserved: set[int]) -> None:
-        self._path, self._headings = path, headings
+        self._path = path
+        self._headings = headings = list(map(_with_wide_brackets, headings))
         self._free = {k: name_in(h.label) for k, h in enumerate(headings) if h.label and k not in reserved}
         self.pairs: dict[str, tuple[Source, Source]] = {}
         self._roles: dict[str, dict[str, Source]] = {}
@@ -61,7 +62,7 @@ class Layout:
                 self._roles.setdefault(name.partition("_")[0], {"": Source(index)})
                 del self._free[index]
         if self.is_export:
-            self._pair(re.escape(MAGNITUDE_SUFFIX) + "$", r"\.angle(?:_deg)?$")
+            self._pair(re.escape(MAGNITUDE_SUFFIX) + "$", r"\.angle(?:[_ ]?deg)?$")
             return
         for magnitude, angle in _PAIRINGS:
             self._pair(magnitude, angle)
@@ -98,7 +99,7 @@ class Layout:
             del self._free[index], self._free[other]
 
     def _source(self, index: int, unit: str, units: Units) -> Source:
-        factor = unit_factor(unit, units) if unit else 1.0
+        factor = unit_factor(unit.replace(" ", ""), units) if unit else 1.0
         if factor is None:
             wanted = "degrees" if units is DEGREES else "V or A"
             raise UserError(
@@ -160,6 +161,12 @@ class Layout:
                 unit = self._headings[index].unit
                 device.others[f"{label} ({unit})" if unit else label] = Source(index)
         return device
+
+
+def _with_wide_brackets(heading: Heading) -> Heading:
+    """East Asian text puts a unit in full-width brackets."""
+    match = re.fullmatch(r"(.*?) *[（［](.*)[）］]", heading.label)
+    return Heading(match[1], match[2]) if match else heading
 
 
 def _key(around: tuple[str, str]) -> tuple[str, str]:

@@ -52,6 +52,7 @@ _SPELLINGS = [
     ("{}MAG", "{}ANG", 1, 1),
     ("{}:RMS [V]", "{}:Phase [°]", 1, 1),
     ("{}M", "{}A", 1, 1),
+    ("{} Mag（kV）", "{} Ang", 1e3, 1),
 ]
 _TIMES = [
     (["Timestamp"], lambda t: [f"{t:%Y-%m-%d %H:%M:%S.%f}"[:-3]]),
@@ -85,7 +86,7 @@ def test_any_spelling_order_and_separator(tmp_path, seed):
     names = chance.sample(list(rows[0]), len(rows[0]))
     lines = [names, *([row[name] for name in names] for row in chance.sample(rows, len(rows)))]
     text = "".join(delimiter.join(line) + chance.choice(["\n", "\r\n"]) for line in lines)
-    path = save(tmp_path, text.encode(chance.choice(["utf-8", "utf-16", "cp1252"])))
+    path = save(tmp_path, text.encode(chance.choice(["utf-8", "utf-16", "utf-8-sig"])))
     reports = reports_of(path, site_of(stems[:1], stems[1:3]))
     assert [r.time_s - START_S for r in reports[::2]] == pytest.approx(
         [k / rate for k in range(12)], abs=1e-6
