@@ -6,9 +6,7 @@ from . import status
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from .hardware import Kernels
     from .settings import Settings
-    from .timekeeper import Second
 
 TIME_BASE = 1_000_000
 BODY_AT = 14
@@ -23,21 +21,6 @@ def _frame(kind: int, settings: "Settings", body: bytes) -> bytearray:
     return bytearray(
         pack(">BBHH", 0xAA, kind, BODY_AT + len(body) + 2, settings.id_code) + bytes(8) + body + bytes(2)
     )
-
-
-def put_half(frame: bytearray, at: int, value: int) -> int:
-    frame[at], frame[at + 1] = value >> 8, value & 0xFF
-    return at + 2
-
-
-def seal(kernels: "Kernels", frame: bytearray, second: "Second", quality: int, fraction: int) -> None:
-    high, low = second.high, second.low
-    frame[6], frame[7] = high >> 8, high & 0xFF
-    frame[8], frame[9] = low >> 8, low & 0xFF
-    frame[10], frame[11] = quality, fraction >> 16
-    frame[12], frame[13] = fraction >> 8 & 0xFF, fraction & 0xFF
-    end = len(frame) - 2
-    put_half(frame, end, kernels.crc(frame, end))
 
 
 def phasor_names(groups: int, phases: int = 3, has_voltage: bool = True) -> list[str]:

@@ -1,148 +1,150 @@
-"""Samples in, phasors out: owns the kernels' buffers, calls them in order, and says what is valid."""
+"""Samples in, phasors out: owns the kernels' buffers, and calls them in order."""
 
 from . import design, status
-from .records import record, rows
+from .records import record, rows, slot_count
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from .hardware import Buffer, Kernels
     from .settings import Settings
 
-_CLIPPING, _STARVED = 1, 3  # findings of `kernels.window.close_tick`
-_JUMPED, _UNSOUND = 1, 2  # verdicts of `kernels.health.judge`
-_JUMP_TICKS = 4  # a jump is noticed until it is this old
-_LOOK_BACK_TICKS = 4  # what the quieter ROCOF needs beyond a report's own span
+# The slots of a span: how many rows a kernel takes, and where it starts in its two arrays of them.
+_COUNT, _FIRST_AT, _SECOND_AT = 0, 1, 2
+_LAP_ROWS = 6  # that each lap of a history repeats from the last, so that `recall` finds six in a row
+
+
+class _Group:
+    def __init__(self, kernels: "Kernels", is_lead: bool, slots: dict[str, float], samples: "Buffer") -> None:
+        self.state = record(kernels, "Lead" if is_lead else "Group", slots)
+        self.track = kernels.track_voltage if is_lead else kernels.track_current
+        self.fill = kernels.fill_voltage if is_lead else kernels.fill_current
+        self.samples = samples
+        self.is_lossy = 0  # from a lost sample until a whole tick has passed without one
+        self.history: Buffer = None
+        self.hats: Buffer = None
+        self.phasors: Buffer = None
 
 
 class Meter:
-    def __init__(self, settings: "Settings", kernels: "Kernels") -> None:
+    """`samples` has each group's rows. A report is left in `values`: the floats of a data frame."""
+
+    def __init__(self, settings: "Settings", kernels: "Kernels", samples: "list[Buffer]") -> None:
         if settings.phases != kernels.PHASES:
             raise ValueError("the kernels were translated for another wiring")
-        self._kernels = kernels
-        self._span = kernels.ints(3)
-        self.tick = record(kernels, "Tick", design.tick_slots(settings))
-        self.groups = [
-            record(kernels, "Group" if group else "Voltage", design.group_slots(settings, group))
-            for group in range(settings.groups)
-        ]
-        self._health = record(kernels, "Health", design.health_slots(settings))
-        cycle = settings.sample_rate_hz / settings.nominal_hz
-        self._frequency = record(
-            kernels, "Frequency", {"nominal_hz": settings.nominal_hz, "samples_per_cycle": cycle}
-        )
-        self.correction = record(kernels, "Correction")
+        self._kernels, self._span = kernels, kernels.ints(3)
+        # Writing a slot costs a board as much as a call, so each frequent job keeps a span of its own.
+        self._track_span, self._hat_span, self._window_span = (kernels.ints(3) for _ in range(3))
+        taps = design.window_taps(settings)
+        self.delay_ticks = len(taps) // 2 + 2  # from a report's instant to its last sample
+        self.common = record(kernels, "Common", design.common_slots(settings, self.delay_ticks))
+        self.cause = status.STARTING  # why the latest report was invalid, or 0
 
-        # One cycle of residuals, in a ring whose length follows the frequency.
-        self._longest_cycle = int(settings.sample_rate_hz / (settings.nominal_hz - design.MAX_SLIP_HZ)) + 1
-        self._residuals = [rows(kernels, "Residual", self._longest_cycle) for _ in self.groups]
-        self._cycle = self._next_cycle = int(cycle + 0.5)
-        self._cycle_at = 0
+        # Each history is a ring. A lap ends early rather than split a run, so it needs room for two of them.
+        self.longest_run = int(settings.sample_rate_hz / settings.ticks_per_second) + 2
+        longest_cycle = int(1.01 * settings.sample_rate_hz / (settings.nominal_hz - design.MAX_SLIP_HZ)) + 4
+        self._lap_end = longest_cycle + 2 * self.longest_run
+        self._history_rows, self._history_at = self._lap_end + _LAP_ROWS, _LAP_ROWS
+        self._recalled = rows(kernels, "Completed", 1)
 
-        # A ring of hats, one longer than the window. The taps are stored twice over, so that a
-        # single run of them lines up with the ring wherever its newest row is.
-        taps = design.window_taps(settings) + [0.0]
-        self._ring = len(taps)
-        self._hats = [rows(kernels, "Hat", self._ring) for _ in self.groups]
-        self._newest = 0
-        self._taps = kernels.floats(2 * self._ring)
-        for index in range(2 * self._ring):
-            self._taps[index] = taps[-index % self._ring]
+        # The hats are a ring too, which holds the window and a tick on either side of it. The taps are
+        # stored twice over, so that a single run of them lines up with the ring wherever its newest row is.
+        taps += [0.0, 0.0]
+        self._ring, self._newest = len(taps), 0
+        self._hat_span[_COUNT], self._window_span[_COUNT] = 1, self._ring
+        self._taps = kernels.floats(2 * len(taps) + 2)
+        for index in range(len(self._taps)):
+            self._taps[index] = taps[-index % len(taps)]
 
-        self.delay_ticks = self._ring // 2 + 1  # from a report's instant to its last sample
-        self._looks_back = settings.pmu_class == "P"
-        self._sound_ticks, self.cause = 0, status.STARTING
-        self._span[0] = 1
-        kernels.take_hat(self._health, self.groups[0], self._hats[0], self._span)
-        self._restart(0)
+        per_group, tail = 2 if settings.phases == 1 else 8, slot_count(kernels, "Tail")
+        self.values = kernels.floats(settings.groups * per_group + tail)
+        self._tail = kernels.part_of(self.values, settings.groups * per_group, tail)
+        self.clock_report = kernels.part_of(self._tail, 2, slot_count(kernels, "ClockReport"))
+        self.groups = []
+        for index in range(settings.groups):
+            group = _Group(kernels, index == 0, design.group_slots(settings, index), samples[index])
+            group.history = rows(kernels, "Completed", self._history_rows)
+            group.hats = rows(kernels, "Hat", self._ring)
+            group.phasors = kernels.part_of(self.values, index * per_group, per_group)
+            self._forget(group)
+            self.groups.append(group)
+        self._lead = self.groups[0]
 
-    def track(self, samples: "list[Buffer]", first: int, count: int) -> int:
-        """Take up to `count` rows, and return how many were taken."""
-        kernels, span, groups = self._kernels, self._span, self.groups  # a fourth would allocate a tuple
-        residuals, at = self._residuals, self._cycle_at
-        left = self._cycle - at
-        count = count if count < left else left  # `min` is slow on a board
-        span[0], span[1], span[2] = count, first, at
-        kernels.track_voltage(groups[0], samples[0], residuals[0], span)
-        for group in range(1, len(groups)):
-            kernels.track_current(groups[group], samples[group], residuals[group], span)
-        self._cycle_at = at + count
-        if count == left:
-            self._start_cycle()
-        return count
+    def track(self, first: int, count: int) -> None:
+        """Take `count` rows of the samples: at most `longest_run`, and all of one tick."""
+        span, at = self._track_span, self._history_at
+        if at + count > self._history_rows:
+            at = self._start_lap()
+        self._history_at = at + count
+        span[_COUNT], span[_FIRST_AT], span[_SECOND_AT] = count, first, at
+        for group in self.groups:
+            left = count if group.is_lossy else group.track(group.state, group.samples, group.history, span)
+            if left:
+                self._fill(group, first + count - left, at + count - left, left)
 
-    def _start_cycle(self) -> None:
-        length = min(self._next_cycle, self._longest_cycle)
-        if length > self._cycle:
-            for group in range(len(self.groups)):
-                self._forget(group, self._cycle, length)
-        self._cycle, self._cycle_at = length, 0
+    def _start_lap(self) -> int:
+        span = self._span
+        self._lap_end = self._history_at - _LAP_ROWS
+        span[_COUNT], span[_FIRST_AT], span[_SECOND_AT] = _LAP_ROWS, self._lap_end, 0
+        for group in self.groups:
+            self._kernels.copy_rows(group.history, group.history, span)
+        return _LAP_ROWS
 
-    def _forget(self, group: int, first: int, end: int) -> None:
-        self._span[0], self._span[1] = end - first, first
-        self._kernels.forget(self._residuals[group], self._span)
+    def _fill(self, group: _Group, first: int, at: int, count: int) -> None:
+        kernels, span, history = self._kernels, self._span, group.history
+        cycle_ago = at - kernels.measure_cycle(self.common)
+        if not group.is_lossy:
+            group.is_lossy = 1
+            self._recall(history, cycle_ago - 1, self._recalled, 0, 1)
+            span[_FIRST_AT], span[_SECOND_AT] = 0, at - 1
+            kernels.find_surprise(group.state, self._recalled, history, span)
+        self._recall(history, cycle_ago, history, at, count)
+        span[_COUNT], span[_FIRST_AT], span[_SECOND_AT] = count, first, at - 1
+        group.fill(group.state, group.samples, history, span)
 
-    def _restart(self, group: int) -> None:
-        if group == 0:
-            self._kernels.restart_filter(self._health, self.groups[0])
-        self._kernels.restart_waves(self.groups[group])
-        self._forget(group, 0, self._longest_cycle)
-
-    def _is_pure(self, group: int) -> int:
-        self._span[0], self._span[1] = self._cycle, 0
-        self._kernels.weigh_residual(self.groups[group], self._residuals[group], self._span)
-        self._span[0], self._span[1] = 1, self._newest
-        return self._kernels.is_pure(self.groups[group], self._hats[group], self._cycle, self._span)
-
-    def _line_up_taps(self, ticks_ago: int) -> None:
-        self._span[0], self._span[1], self._span[2] = self._ring, 0, (ticks_ago - self._newest) % self._ring
+    def _recall(self, history: "Buffer", start: int, target: "Buffer", at: int, count: int) -> None:
+        """A negative `start` lies in the last lap."""
+        span = self._span
+        while count:
+            run = -start if 0 < -start < count else count
+            span[_COUNT], span[_SECOND_AT] = run, at
+            span[_FIRST_AT] = start + self._lap_end if start < 0 else start
+            self._kernels.recall(self.common, history, target, span)
+            start, at, count = start + run, at + run, count - run
 
     def close_tick(self) -> None:
-        kernels, span, groups = self._kernels, self._span, self.groups
-        self._newest = newest = (self._newest + 1) % self._ring
-        sound_ticks = self._sound_ticks
-        if sound_ticks < 2 * self.delay_ticks + _LOOK_BACK_TICKS:
-            sound_ticks += 1
-        span[0], span[1] = 1, newest
-        for group in range(len(groups)):
-            finding = kernels.close_tick(groups[group], self.tick, self._hats[group], span)
-            if finding:
-                if not (finding == _CLIPPING and self._is_pure(group)):
-                    sound_ticks, self.cause = 0, status.GAP if finding == _STARVED else status.CLIPPED
-                if finding == _STARVED:
-                    self._restart(group)
-                span[0], span[1] = 1, newest
+        kernels, span, common = self._kernels, self._hat_span, self.common
+        span[_FIRST_AT] = self._newest = (self._newest + 1) % self._ring
+        for group in self.groups:
+            group.is_lossy = kernels.close_tick(group.state, common, group.hats, span)
+        if kernels.retune(self._lead.state, common):
+            self._forget(self._lead)
 
-        diverged = kernels.take_hat(self._health, groups[0], self._hats[0], span)
-        verdict = kernels.judge(self._health, groups[0], self.tick)
-        if diverged:
-            self._restart(0)
-        if verdict == _UNSOUND:
-            sound_ticks, self.cause = 0, status.NO_SIGNAL
-        elif verdict == _JUMPED:
-            sound_ticks, self.cause = min(sound_ticks, _JUMP_TICKS), status.JUMP
-        self._sound_ticks = sound_ticks
+    def _forget(self, group: _Group) -> None:
+        self._span[_COUNT], self._span[_FIRST_AT] = self._history_rows, 0
+        self._kernels.forget(group.history, self._span)
 
-        self._line_up_taps(0)
-        kernels.weigh_positive(self._frequency, self._hats[0], self._taps, span)
-        self._next_cycle = kernels.follow_angle(self._frequency)
+    def miss_tick(self) -> None:
+        """The tick in progress will get no more rows."""
+        for group in self.groups:
+            self._kernels.miss_tick(group.state)
 
-    def distrust(self, ticks: int) -> None:
+    def distrust(self, ticks: int, cause: int) -> None:
         """Nothing so far may enter a valid report, nor may the next `ticks` ticks."""
-        self._sound_ticks = -ticks
+        self._kernels.distrust(self.common, ticks, cause)
 
-    def report_rates(self, rates: "Buffer") -> bool:
-        """Start a report for the instant `delay_ticks` ago, and return whether it is valid."""
-        kernels, span = self._kernels, self._span
-        spare_ticks = self._sound_ticks - 2 * self.delay_ticks
-        kernels.report_rates(
-            self._frequency, rates, int(self._looks_back and spare_ticks >= _LOOK_BACK_TICKS)
-        )
-        span[0], span[1] = self._ring, 1
-        kernels.weigh_response(self._frequency, self._taps, span)
-        self._line_up_taps(1)  # for `report_phasors`
-        return kernels.find_correction(self._frequency, self.correction) > 0 and spare_ticks >= 0
-
-    def report_phasors(self, group: int, phasors: "Buffer") -> None:
-        """Follows `report_rates` at once, for each group."""
-        self._kernels.weigh_phases(self.groups[group], self._hats[group], self._taps, self._span)
-        self._kernels.report_phasors(self.groups[group], self.correction, phasors)
+    def report(self, frames_dropped: int) -> int:
+        """Fill `values`, except for the clock's, for the instant `delay_ticks` ago. Return bits of STAT."""
+        kernels, span, common = self._kernels, self._window_span, self.common
+        groups, taps = self.groups, self._taps
+        span[_SECOND_AT] = self._ring - self._newest
+        has_frequency = 0
+        for group in groups:
+            kernels.weigh_hats(group.state, group.hats, taps, span)
+            has_frequency = has_frequency or kernels.take_frequency(group.state, common)
+        kernels.weigh_response(common, taps, span)
+        for group in groups:
+            kernels.report_phasors(group.state, common, group.phasors)
+        verdict = kernels.conclude(common, self._tail, frames_dropped)
+        predicted = verdict & status.PREDICTED
+        self.cause = cause = verdict - predicted
+        return predicted | status.DATA_INVALID if cause else predicted

@@ -14,4 +14,8 @@ def record(kernels: "Kernels", layout: str, values: dict[str, float] | None = No
 
 
 def rows(kernels: "Kernels", layout: str, count: int) -> "Buffer":
-    return kernels.floats(count * len(kernels.LAYOUTS[layout].split()))
+    return kernels.floats(count * slot_count(kernels, layout))
+
+
+def slot_count(kernels: "Kernels", layout: str) -> int:
+    return len(kernels.LAYOUTS[layout].split())

@@ -25,7 +25,8 @@ class Settings:
 
     `scale` is volts or amperes per sample unit. `phase_deg` is added to a channel's measured angle.
     `delay_us` is how long after the sample's instant the channel is converted.
-    Below `floor_volts` (RMS) the first group has no signal. An `unsolicited` PMU streams without being asked.
+    Below `floor_volts` (RMS) the first group has no signal, nor has a current below `floor_amps`.
+    An `unsolicited` PMU streams without being asked.
     """
 
     def __init__(
@@ -47,6 +48,7 @@ class Settings:
         unsolicited: bool = True,
         wiring: str = "three-phase",
         has_voltage: bool = True,
+        floor_amps: float = 0.0,
     ) -> None:
         _require(1 <= id_code <= 65534, "the ID code must be from 1 to 65534")
         _require(
@@ -63,6 +65,7 @@ class Settings:
         _require(wiring in WIRINGS, 'the wiring must be "three-phase" or "single-phase"')
         _require(has_voltage or current_groups > 0, "without a voltage there must be a current group")
         _require(floor_volts >= 0, "floor_volts cannot be negative")
+        _require(floor_amps >= 0, "floor_amps cannot be negative")
         _require(pulse_jitter_us > 0 and wander_ppm > 0, "pulse_jitter_us and wander_ppm must be above zero")
         self.id_code, self.name, self.pmu_class, self.unsolicited = id_code, name, pmu_class, unsolicited
         self.nominal_hz, self.sample_rate_hz = int(nominal_hz), sample_rate_hz
@@ -82,4 +85,5 @@ class Settings:
         self.phase_deg = _per_channel("phase_deg", phase_deg, 0.0, self.channels)
         self.delay_us = _per_channel("delay_us", delay_us, 0.0, self.channels)
         _require(0 not in self.scale, "a channel's scale cannot be zero")
-        self.floor_volts, self.pulse_jitter_us, self.wander_ppm = floor_volts, pulse_jitter_us, wander_ppm
+        self.floor_volts, self.floor_amps = floor_volts, floor_amps
+        self.pulse_jitter_us, self.wander_ppm = pulse_jitter_us, wander_ppm

@@ -43,12 +43,18 @@ class Timekeeper:
     """`start` is the Unix second and its fraction at the first sample.
 
     Without a source of pulses that time is taken as true, as for a recording with UTC timestamps.
+    `layout` is the `kernels.clock.Tick` that each tick is laid out in.
     """
 
     def __init__(
-        self, settings: "Settings", kernels: "Kernels", pulses: "Pulses | None", start: tuple[int, float]
+        self,
+        settings: "Settings",
+        kernels: "Kernels",
+        pulses: "Pulses | None",
+        start: tuple[int, float],
+        layout: "Buffer",
     ) -> None:
-        self._kernels, self._pulses = kernels, pulses
+        self._kernels, self._pulses, self._layout = kernels, pulses, layout
         self._ticks_per_second = per_second = settings.ticks_per_second
         # A clock that knows no date starts at second 1, so that a step back cannot wrap it to 2106.
         self.second = Second(start[0] if pulses is None else max(start[0], 1))
@@ -56,7 +62,9 @@ class Timekeeper:
         lead = (start[1] - self.tick / per_second) * settings.sample_rate_hz
         self.starts_mid_tick = lead > 1
         self._clock = record(kernels, "Clock", design.clock_slots(settings, lead, pulses is not None))
-        self._next_sample = 0  # the first of the next tick
+        self.first_tick_samples = kernels.open_tick(self._clock, layout, self.tick & 1)
+        self._next_sample = self.first_tick_samples  # the first of the next tick
+        self.stepped = False  # at the latest `advance`
         self._pulse, self._holding_pulse = Pulse(), False
         self._believed = 0  # pulses since the last step, up to two
         self._age_ticks = 0
@@ -67,27 +75,36 @@ class Timekeeper:
         self.pulses_rejected = 0
         self.quality = 0  # FRACSEC's top byte, for the latest report
 
-    def open_tick(self, tick: "Buffer") -> int:
-        """Lay out the tick in progress, and return its length in samples."""
-        samples = self._kernels.open_tick(self._clock, tick, self.tick & 1)
-        self._next_sample = (self._next_sample + samples) & SAMPLE_MASK
-        return samples
-
     def next_tick_samples(self) -> int:
         return self._kernels.foresee_tick(self._clock)
 
-    def advance(self) -> bool:
-        """Move to the next tick and weigh the pulses before it. Return True if the time stepped."""
-        self.tick += 1
-        if self.tick == self._ticks_per_second:
+    def advance(self) -> int:
+        """Weigh the pulses so far, then lay out the next tick. Return its length in samples."""
+        self.tick = tick = self.tick + 1
+        if tick == self._ticks_per_second:
             self._start_second()
-        if self._pulses is None:
-            return False
         self._age_ticks += 1
         self._rival_age_ticks += 1
         # One pulse per tick bounds the work, however noisy the line is.
-        if not (self._holding_pulse or self._pulses.read(self._pulse)):
-            return False
+        pulses = self._pulses
+        self.stepped = (
+            pulses is not None and (self._holding_pulse or pulses.read(self._pulse)) and self._take_pulse()
+        )
+        samples = self._kernels.open_tick(self._clock, self._layout, self.tick & 1)
+        self._next_sample = (self._next_sample + samples) & SAMPLE_MASK
+        return samples
+
+    def seal(self, frame: bytearray, tick: int) -> None:
+        """Give a frame the time of this tick of the present second, which may be negative, and its CRC."""
+        kernels, second, per_second = self._kernels, self.second, self._ticks_per_second
+        kernels.put_time(
+            frame, second.high, second.low, self.quality, (tick * 1_000_000 + per_second // 2) // per_second
+        )
+        check = kernels.crc(frame, len(frame) - 2)
+        frame[-2], frame[-1] = check >> 8, check & 0xFF
+
+    def _take_pulse(self) -> bool:
+        """Return True if the time stepped."""
         samples_ago = (self._next_sample - self._pulse.sample) & SAMPLE_MASK
         self._holding_pulse = samples_ago == 0 or samples_ago > SAMPLE_MASK // 2
         if self._holding_pulse or samples_ago > _STALE_SAMPLES:

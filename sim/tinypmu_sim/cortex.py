@@ -1,7 +1,6 @@
 """The machine code that mpy-cross writes for a Cortex-M33, run under unicorn in place of the kernels."""
 
 import ast
-import io
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
@@ -13,6 +12,7 @@ from unicorn import arm_const
 
 from tinypmu.firmware.bundle import KERNELS_MODULE, compile_module
 from tinypmu.firmware.compiled import compiled_kernels
+from tinypmu_sim import mpy
 
 _CODE_AT, _RETURN_AT, _RAM_AT, _RAM_BYTES = 0x1000_0000, 0x1000_0000 + 0xFFF0, 0x2000_0000, 1 << 20
 _ARGUMENTS = [getattr(arm_const, f"UC_ARM_REG_R{number}") for number in range(4)]
@@ -20,49 +20,11 @@ _CALLEE_SAVED = [
     getattr(arm_const, f"UC_ARM_REG_{name}")
     for name in [*(f"R{number}" for number in range(4, 12)), *(f"S{number}" for number in range(16, 32))]
 ]
-_BYTECODE, _NATIVE, _VIPER, _ASSEMBLER = range(4)
 
 
-def assembler_functions(mpy: bytes) -> list[bytes]:
-    """The machine code of each inline assembler function in a .mpy file of version 6, in order."""
-    file, found = io.BytesIO(mpy), []
-
-    def number() -> int:
-        value = 0
-        while True:
-            byte = file.read(1)[0]
-            value = value << 7 | byte & 0x7F
-            if byte < 0x80:
-                return value
-
-    def skip_constant() -> None:
-        kind = file.read(1)[0]
-        if kind == 10:  # a tuple
-            for _ in range(number()):
-                skip_constant()
-        elif kind >= 5:  # str and bytes, which end in a zero; then numbers, as text
-            file.read(number() + (kind < 7))
-
-    def read_function() -> None:
-        header = number()
-        kind, code = header & 3, file.read(header >> 3)
-        for _ in range({_BYTECODE: 0, _NATIVE: 1, _VIPER: 1, _ASSEMBLER: 3}[kind]):
-            number()
-        if kind == _ASSEMBLER:
-            found.append(code)
-        for _ in range(number() if header & 4 else 0):
-            read_function()
-
-    if file.read(4)[:2] != b"M\x06":
-        raise ValueError("not a .mpy file of version 6")
-    names, constants = number(), number()
-    for _ in range(names):
-        length = number()
-        file.read(0 if length & 1 else (length >> 1) + 1)  # odd: a name that MicroPython has built in
-    for _ in range(constants):
-        skip_constant()
-    read_function()
-    return found
+def assembler_functions(content: bytes) -> list[bytes]:
+    """The machine code of each inline assembler function in a .mpy file, in order."""
+    return [code for kind, code in mpy.functions(content) if kind == mpy.ASSEMBLER]
 
 
 class CortexKernels:
@@ -121,6 +83,9 @@ class CortexKernels:
 
     def bytes_of(self, buffer: np.ndarray) -> np.ndarray:
         return buffer.view(np.uint8)
+
+    def part_of(self, buffer: np.ndarray, first: int, count: int) -> np.ndarray:
+        return buffer[first : first + count]
 
     def _call(self, name: str, address: int, *arguments: Any) -> int:
         cpu, self._running = self._cpu, name

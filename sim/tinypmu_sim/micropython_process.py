@@ -6,8 +6,7 @@ import shutil
 import sysconfig
 from pathlib import Path
 
-from tinypmu.firmware.bundle import KERNELS_MODULE, sources
-from tinypmu.firmware.translate import translate
+from tinypmu.firmware.bundle import sources
 from tinypmu_edge.settings import Settings
 
 RUN_BOARD = "import micropython_main; micropython_main.main()"
@@ -30,8 +29,7 @@ def find_micropython() -> str | None:
 
 def firmware_files(phases: int = 3) -> dict[str, bytes]:
     """The firmware as source, with flat kernels; `bundle.write_files` puts it in a folder."""
-    texts = sources("flat") | {KERNELS_MODULE: translate("flat", phases=phases)}
-    return {path: text.encode() for path, text in texts.items()}
+    return {path: text.encode() for path, text in sources("flat", phases).items()}
 
 
 def settings_arguments(settings: Settings) -> dict[str, object]:

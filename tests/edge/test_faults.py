@@ -87,13 +87,15 @@ def test_an_hour_at_10_khz_neither_drifts_nor_loses_positive_covariance():
     )
     # 61.5 Hz repeats every two seconds, so one block with a few patterns of loss serves for the hour.
     blocks = [next(replace(rig, adc=Adc(loss=0.1), seed=seed).blocks(20_000)) for seed in range(7)]
-    hosted, slots = HostedPmu(rig.settings, rig.start), compiled_kernels().LAYOUTS["Voltage"].split()
+    hosted, slots = HostedPmu(rig.settings, rig.start), compiled_kernels().LAYOUTS["Lead"].split()
     p_slots = [[slots.index(f"filter.p{min(i, j)}{max(i, j)}") for j in range(1, 6)] for i in range(1, 6)]
 
     def frames():
         for index in range(1800):
             yield hosted.feed(blocks[index % 7])
-            np.linalg.cholesky(hosted.pmu.meter.groups[0][p_slots].astype(float))  # raises unless positive
+            np.linalg.cholesky(
+                hosted.pmu.meter.groups[0].state[p_slots].astype(float)
+            )  # raises unless positive
 
     outcome = rig.judge(decode_reports(frames())).between(1)
     assert np.array_equal(outcome.time_s, np.arange(1, 3600)) and outcome.valid.all()

@@ -46,24 +46,26 @@ for method in matrix_form.METHODS:
 
 
 @pytest.mark.parametrize("rate_hz", [2400, 10_000])
-def test_the_kernel_agrees_to_float32_accuracy(rate_hz):
+@pytest.mark.parametrize("is_lossy", [False, True])
+def test_the_kernels_agree_to_float32_accuracy(rate_hz, is_lossy):
     random, kernels, settings = np.random.default_rng(0), compiled_kernels(), Settings(sample_rate_hz=rate_hz)
     phases = steady(50, 1.5, 0.7, (1, 1.2, 0.8)).waveform(np.arange(2000) / rate_hz)
-    gamma = random.random(2000) * (random.random(2000) > 0.2)
+    gamma = random.random(2000) * (random.random(2000) > 0.2) if is_lossy else np.ones(2000)
     phases = gamma[:, None] * phases + random.normal(0, 1e-3, phases.shape)
     nominal, variances = 2 * np.pi * 50 / rate_hz, [1e-3] * 4 + [0.0]
 
     tuning = {"filter.r": 1e-6, "filter.q": 1e-7, "filter.q_slip": 1e-11}
     start = {f"filter.p{i}{i}": variance for i, variance in enumerate(variances, 1)}
-    group = record(kernels, "Voltage", design.group_slots(settings, 0) | tuning | start)
-    slots = kernels.LAYOUTS["Voltage"].split()
+    group = record(kernels, "Lead", design.group_slots(settings, 0) | tuning | start)
+    slots = kernels.LAYOUTS["Lead"].split()
     x_at = slice(slots.index("filter.alpha.re"), slots.index("filter.slip") + 1)
     p_at = slice(slots.index("filter.p11"), slots.index("filter.p55") + 1)
     oracle = MatrixFilter(KNOWN_GAMMA, [0, 0, 0, 0, nominal], variances, [1e-7] * 4 + [1e-11], [1e-6] * 2)
 
-    residual, span = rows(kernels, "Residual", 1), np.int32([1, 0, 0])
+    history, span = rows(kernels, "Latest", 1), np.int32([1, 0, 0])
+    step = kernels.fill_voltage if is_lossy else kernels.track_voltage
     for (a, b, c), arrived in zip(phases, gamma, strict=True):
-        kernels.track_voltage(group, np.float32([a, b, c, *[arrived] * 3]), residual, span)
+        step(group, np.float32([a, b, c, *[arrived] * 3]), history, span)
         oracle.step([(2 * a - b - c) / 3, (b - c) / np.sqrt(3)], [arrived, arrived])
         assert group[x_at] + [0, 0, 0, 0, nominal] == pytest.approx(oracle.x, abs=1e-5)
     scale = np.sqrt(np.outer(*[np.diag(oracle.p)] * 2))[np.triu_indices(5)]

@@ -85,8 +85,8 @@ def with_fault(module, addition):
         ("status", "DATA_INVALID = 0", {"reports flagged wrongly", "stamps or STATs unlike the host's"}),
         (
             "translated",
-            "kept, _judge = [], judge\ndef judge(a, b, c):\n on_entry(); kept.append(0); on_exit()\n"
-            " return _judge(a, b, c)",
+            "kept, _retune = [], retune\ndef retune(a, b):\n on_entry(); kept.append(0); on_exit()\n"
+            " return _retune(a, b)",
             {"heap growth, bytes"},
         ),
     ],

@@ -51,10 +51,9 @@ class Tick(Record):
     closing: Weights
     opening: Weights
     hat_scale: float
+    tick_samples: float  # at the sample clock's true rate, whatever offset is being worked off
     carrier: Complex
     carrier_step: Complex
-    turn: Complex  # the grid's rotation per sample, handed from the voltage to the currents
-    starved_limit: float
 
 
 def _tick_parts(clock: Clock) -> float:
@@ -94,6 +93,7 @@ def open_tick(clock: Clock, tick: Tick, odd: int) -> int:
     hat_sum = tick.closing.rising_sum + tick.opening.samples - tick.opening.rising_sum
     tick.hat_scale = 2**0.5 / at_least(hat_sum, 1.0)
     tick.closing, tick.opening = tick.opening, opening
+    tick.tick_samples = _tick_parts(clock) / clock.parts_per_sample * (1 + clock.skew_ppm * 1e-6)
 
     # Restarting the carrier at each tick keeps rounding from piling up.
     tick.carrier = rotation(-PI * per_sample * at_most(lead, 2.0)) * (1 - 2 * odd)

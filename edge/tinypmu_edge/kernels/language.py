@@ -28,6 +28,9 @@ class Row(Record):
     Its translation takes a last argument, the span: (row count > 0, first row of each such array).
     """
 
+    row_slots = 0
+    """Set where the record is a window on several rows: the slots of one of them."""
+
 
 def kernel(function: "Function") -> "Function":
     function.translated_by = "tracing"  # type: ignore[attr-defined]
@@ -45,3 +48,8 @@ def select(condition: bool, if_true: float, if_false: float) -> float:
     if hasattr(condition, "select"):
         return condition.select(if_true, if_false)
     return if_true if condition else if_false
+
+
+def stop_if(condition: bool) -> None:
+    """Opens a kernel over rows. It then stops before a row where this holds, and returns the rows left."""
+    condition.stop()  # type: ignore[attr-defined]

@@ -22,7 +22,9 @@ class Complex(Record):
 
     def __mul__(self, other: "Complex | float") -> "Complex":
         if isinstance(other, Complex):
-            return Complex(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
+            # All products come first, so that the result can take the registers of `self`.
+            a, b, c, d = self.re * other.re, self.im * other.im, self.re * other.im, self.im * other.re
+            return Complex(a - b, c + d)
         return Complex(self.re * other, self.im * other)
 
     def over_angle_of(self, other: "Complex") -> "Complex":
@@ -31,6 +33,15 @@ class Complex(Record):
 
     def power(self) -> float:
         return self.re * self.re + self.im * self.im
+
+
+def choose(condition: bool, if_true: Complex, if_false: Complex) -> Complex:
+    return Complex(select(condition, if_true.re, if_false.re), select(condition, if_true.im, if_false.im))
+
+
+def holds(condition: bool) -> float:
+    """1 or 0."""
+    return select(condition, 1.0, 0.0)
 
 
 def at_least(value: float, low: float) -> float:
@@ -63,6 +74,11 @@ def angle_of(value: Complex) -> float:
     half_tangent = clamp(value.im / (value.power() ** 0.5 + value.re + TINY), -1.0, 1.0)
     square = half_tangent * half_tangent
     return half_tangent * (2 - square * (2 / 3 - square * (2 / 5 - square * (2 / 7 - square * (2 / 9)))))
+
+
+def angle_between(earlier: Complex, later: Complex) -> float:
+    # Dividing first keeps the fourth power of a transmission voltage within float32.
+    return angle_of(later.over_angle_of(earlier * (1 / at_least(earlier.power(), TINY))))
 
 
 def positive_sequence(phasors: list[Complex]) -> Complex:

@@ -33,16 +33,19 @@ class Filter(Record):
     max_slip: float
 
 
-UPPER_TRIANGLE = [(i, j) for i in range(5) for j in range(i, 5)]
+def states(f: Filter) -> list[int]:
+    """Counted from zero. A single phase has no beta."""
+    return [0, 1, 2, 3, 4] if len(f.wired) == 3 else [0, 1, 4]
 
 
 def covariance(f: Filter) -> dict[tuple[int, int], float]:
-    return {(i, j): getattr(f, "p%d%d" % (i + 1, j + 1)) for i, j in UPPER_TRIANGLE}
+    """Its upper triangle."""
+    return {(i, j): getattr(f, "p%d%d" % (i + 1, j + 1)) for i in states(f) for j in states(f) if i <= j}
 
 
 def set_covariance(f: Filter, p: dict[tuple[int, int], float]) -> None:
-    for i, j in UPPER_TRIANGLE:
-        setattr(f, "p%d%d" % (i + 1, j + 1), p[i, j])
+    for (i, j), value in p.items():
+        setattr(f, "p%d%d" % (i + 1, j + 1), value)
 
 
 def turn_per_sample(f: Filter) -> Complex:
@@ -62,40 +65,39 @@ def _turn_block(block: Block, turn: Complex) -> Block:
 
 def predict(f: Filter, turn: Complex) -> None:
     """x = f(x), P = A P A^T + Q. The Jacobian A is a rotation, then a shear along d x / d x5."""
-    f.alpha, f.beta = f.alpha * turn, f.beta * turn
+    f.alpha = f.alpha * turn
     f.p11, f.p12, _, f.p22 = _turn_block((f.p11, f.p12, f.p12, f.p22), turn)
-    f.p33, f.p34, _, f.p44 = _turn_block((f.p33, f.p34, f.p34, f.p44), turn)
-    f.p13, f.p14, f.p23, f.p24 = _turn_block((f.p13, f.p14, f.p23, f.p24), turn)
+    if len(f.wired) == 3:
+        f.beta = f.beta * turn
+        f.p33, f.p34, _, f.p44 = _turn_block((f.p33, f.p34, f.p34, f.p44), turn)
+        f.p13, f.p14, f.p23, f.p24 = _turn_block((f.p13, f.p14, f.p23, f.p24), turn)
     with_alpha, with_beta = Complex(f.p15, f.p25) * turn, Complex(f.p35, f.p45) * turn
 
-    p = covariance(f)
+    p, turning = covariance(f), states(f)[:-1]
     slope = [-f.alpha.im, f.alpha.re, -f.beta.im, f.beta.re]
     before = [with_alpha.re, with_alpha.im, with_beta.re, with_beta.im]
-    for i in range(4):
+    for i in turning:
         p[i, 4] = before[i] + slope[i] * f.p55
-    for i in range(4):
+    for i in turning:
         p[i, i] += slope[i] * (before[i] + p[i, 4]) + f.q
-        for j in range(i + 1, 4):
+        for j in turning[i + 1 :]:
             p[i, j] += slope[i] * p[j, 4] + slope[j] * before[i]
     p[4, 4] += f.q_slip
     set_covariance(f, p)
 
 
-def _observe(f: Filter, measured: int, innovation: float, weight: float) -> list[float]:
-    """Update P for one scalar measurement, and return the correction to x."""
-    p = covariance(f)
-    column = [p[min(i, measured), max(i, measured)] for i in range(5)]
-    inverse = 1 / (weight * column[measured] + f.r)
-    gain = [value * (weight * inverse) for value in column]
-    set_covariance(f, {(i, j): p[i, j] - gain[i] * column[j] for i, j in UPPER_TRIANGLE})
-    return [value * (innovation * inverse) for value in column]
-
-
-def update(f: Filter, alpha_innovation: float, beta_innovation: float, weight: float) -> None:
-    """Each innovation is gamma (y - gamma x), and `weight` is gamma squared."""
-    first = _observe(f, 0, alpha_innovation, weight)
-    second = _observe(f, 2, beta_innovation - weight * first[2], weight)
-    step = [one + other for one, other in zip(first, second)]
+def update(f: Filter, innovations: list[float], weight: float) -> None:
+    """Alpha's innovation and perhaps beta's, one after the other. `weight` is gamma squared."""
+    step = [0.0] * 5
+    for measured, innovation in zip((0, 2), innovations):
+        p = covariance(f)
+        column = {i: p[min(i, measured), max(i, measured)] for i in states(f)}
+        inverse = 1 / (weight * column[measured] + f.r)
+        gain = {i: column[i] * (weight * inverse) for i in column}
+        set_covariance(f, {(i, j): p[i, j] - gain[i] * column[j] for i, j in p})
+        scaled = (innovation - weight * step[measured]) * inverse
+        for i in column:
+            step[i] += column[i] * scaled
     f.alpha += Complex(step[0], step[1])
     f.beta += Complex(step[2], step[3])
     f.slip = clamp(f.slip + step[4], f.min_slip, f.max_slip)

@@ -4,19 +4,12 @@ Each tick completes a "hat": the demodulated signal under a one-cycle triangle. 
 decimated to twice the nominal frequency; the reporting window is a weighted sum of them.
 """
 
-from .clock import Tick
-from .language import Record, Row, kernel, select
-from .maths import Complex, at_least, clamp, number_or_zero, positive_sequence
-from .track import Group, Residual, phases_of
+from .health import judge
+from .language import Record, Row, kernel
+from .maths import PI, Complex, at_least, at_most, clamp, holds, number_or_zero, positive_sequence, rotation
+from .state import Common, Group, phases_of
 
-STARVED_SHARE = 0.1  # a phase that brings less than this in a tick is in a gap
-# Clipping hides the same part of every cycle, so no sample can confirm the fill. A slight share does no
-# harm; up to the greatest, the fill is trusted if what can be seen is a pure sine.
-SLIGHT_CLIPPED_SHARE, MAX_CLIPPED_SHARE = 0.11, 0.36
-MAX_CLIPPED_DISTORTION = 0.0015
-
-# What `close_tick` finds, and `meter.py` acts on.
-FED, CLIPPING, OVER_RANGE, STARVED = 0, 1, 2, 3
+MIN_WINDOW_GAIN = 0.5  # below it the frequency is outside the window's pass band
 
 
 class Hat(Row):
@@ -24,88 +17,97 @@ class Hat(Row):
     b: Complex
     c: Complex
     positive: Complex  # calibrated
-    missing: float
+    missing: float  # the phases' mean
+    absent: float  # the worst phase's
 
 
-class Tap(Row):
-    weight: float
+class Taps(Row):
+    """A hat's weight in the windows that lie a tick after the report, on it, and a tick before."""
+
+    row_slots = 1
+    after: float
+    middle: float
+    before: float
+
+
+def _without_image(raw: Complex, slip: float, gain: float) -> Complex:
+    """Off nominal, a phasor X reads G (X + rho conj X): a droop G, and an image that only the hat weakens."""
+    leak = slip / (2 * PI + slip)
+    return Complex(raw.re / (gain * (1 + leak * leak)), raw.im / (gain * (1 - leak * leak)))
 
 
 @kernel
-def close_tick(group: Group, tick: Tick, hat: Hat) -> int:
-    """Complete a hat and start the next tick."""
-    weights, hats = tick.closing, []
-    missing = most_lost = longest = 0.0
-    for phase in phases_of(group):
+def close_tick(group: Group, common: Common, hat: Hat) -> int:
+    """Complete a hat and start the next tick. Return 1 if anything was lost in this one."""
+    weights, phases, hats, lost, absent = common.closing, phases_of(group), [], [], 0.0
+    per_sample = 1 / at_least(weights.samples, 1.0)
+    for name, phase in zip(group.wired, phases):
         rising = phase.total * weights.at_end - phase.total_of_totals * weights.per_sample
-        hats.append((phase.rising + phase.total - rising) * tick.hat_scale)
-        lost = 1 - phase.arrived / at_least(weights.samples, 1.0)
-        phase.starved_ticks = select(lost > 1 - STARVED_SHARE, phase.starved_ticks + lost, 0.0)
-        missing, longest = missing + lost * (1 / len(group.wired)), at_least(phase.starved_ticks, longest)
-        most_lost = at_least(lost, most_lost)
-        phase.rising, phase.total, phase.total_of_totals, phase.arrived = rising, Complex(), Complex(), 0.0
-    for name, value in zip(hat.wired, hats):
-        setattr(hat, name, value)
-    hat.positive = positive_sequence([raw * phase.gain for raw, phase in zip(hats, phases_of(group))])
-    hat.missing = missing
-    group.carrier, group.carrier_step, group.turn = tick.carrier, tick.carrier_step, tick.turn
-    clipped_share, group.least_gamma = select(group.least_gamma < 0, most_lost, 0.0), 0.0
-    finding = select(clipped_share > SLIGHT_CLIPPED_SHARE, CLIPPING, FED)
-    finding = select(clipped_share > MAX_CLIPPED_SHARE, OVER_RANGE, finding)
-    return select(longest > tick.starved_limit, STARVED, finding)  # type: ignore[return-value]
+        hats.append((phase.rising + phase.total - rising) * common.hat_scale)
+        setattr(hat, name, hats[-1])
+        lost.append(at_most(phase.missing * per_sample, 1.0))
+        absent = clamp(phase.absent * per_sample, absent, 1.0)
+        phase.rising, phase.total, phase.total_of_totals = rising, Complex(), Complex()
+        phase.missing = phase.absent = 0.0
+    missing = sum(lost) * (1 / len(lost))
+    # A single phase has no others to cancel its image, which would make its frequency ripple.
+    true_hats = hats if len(hats) == 3 else [_without_image(hats[0], common.slip, 1.0)]
+    hat.positive = positive_sequence([raw * phase.gain for raw, phase in zip(true_hats, phases)])
+    hat.missing, hat.absent = 0.5 * (missing + group.last_missing), 0.5 * (absent + group.last_absent)
+    group.last_missing, group.last_absent = missing, absent
+
+    judge(group, common, hats, hat.positive, lost)
+    group.roughness = group.hidden = group.distortion = group.agreement = group.doubt = group.least_gamma = (
+        0.0
+    )
+    group.carrier, group.carrier_step = common.carrier, common.carrier_step
+    group.turn = rotation((PI + common.slip) / common.tick_samples)
+    return holds(missing > 0)  # type: ignore[return-value]
 
 
 @kernel
-def weigh_residual(group: Group, residual: Residual) -> None:
-    group.unexplained += residual.a * residual.a + residual.b * residual.b + residual.c * residual.c
+def weigh_hats(group: Group, hat: Hat, taps: Taps) -> None:
+    for name, phase in zip(group.wired, phases_of(group)):
+        phase.windowed += getattr(hat, name) * taps.middle
+    group.windowed_missing += hat.missing * taps.middle
+    group.windowed_absent += hat.absent * taps.middle
+    group.before += hat.positive * taps.before
+    group.middle += hat.positive * taps.middle
+    group.after += hat.positive * taps.after
 
 
 @kernel
-def is_pure(group: Group, hat: Hat, cycle: int) -> int:
-    distortion, group.unexplained = group.unexplained / cycle, 0.0
-    power = hat.a.power() + hat.b.power() + hat.c.power()
-    return select(distortion < MAX_CLIPPED_DISTORTION**2 * power, 1, 0)  # type: ignore[return-value]
+def weigh_response(common: Common, taps: Taps) -> None:
+    common.response = common.response * common.report_turn + Complex(taps.middle, 0.0)
 
 
-@kernel
-def restart_waves(group: Group) -> None:
-    for phase in phases_of(group):
-        phase.wave = Complex()
-
-
-@kernel
-def weigh_phases(group: Group, hat: Hat, tap: Tap) -> None:
-    for phase, value in zip(phases_of(group), [hat.a, hat.b, hat.c]):
-        phase.smoothed += value * tap.weight
-    group.smoothed_missing += hat.missing * tap.weight
-
-
-class Correction(Record):
-    """Undoes what the window does to a signal that is off nominal frequency."""
-
-    slip: float  # radians per tick
-    re_scale: float
-    im_scale: float
-    missing: float  # the worst group's, gathered for the report
+def window_gain(common: Common) -> float:
+    """That of the taps times that of a hat, at the frequency being reported."""
+    square = common.report_slip * common.report_slip
+    return common.response.power() ** 0.5 * (1 - square * (1 / 12 - square * (1 / 360)))
 
 
 class Phasors(Record):
-    positive: Complex
+    positive: Complex  # all that a single phase has
     a: Complex
     b: Complex
     c: Complex
 
 
 @kernel
-def report_phasors(group: Group, correction: Correction, report: Phasors) -> None:
+def report_phasors(group: Group, common: Common, report: Phasors) -> None:
+    slip, gain = common.report_slip, at_least(window_gain(common), MIN_WINDOW_GAIN)
     phasors = []
     for phase in phases_of(group):
-        raw = Complex(phase.smoothed.re * correction.re_scale, phase.smoothed.im * correction.im_scale)
-        value = raw * phase.gain * Complex(1.0, -correction.slip * phase.delay_ticks)
+        value = (
+            _without_image(phase.windowed, slip, gain) * phase.gain * Complex(1.0, -slip * phase.delay_ticks)
+        )
         phasors.append(Complex(number_or_zero(value.re), number_or_zero(value.im)))
-        phase.smoothed = Complex()
-    for name, value in zip(report.wired, phasors):
-        setattr(report, name, value)
+        phase.windowed = Complex()
     report.positive = positive_sequence(phasors)
-    correction.missing = clamp(group.smoothed_missing, correction.missing, 1.0)
-    group.smoothed_missing = 0.0
+    if len(phasors) == 3:
+        report.a, report.b, report.c = phasors
+    common.missing = clamp(group.windowed_missing, common.missing, 1.0)
+    common.absent = at_least(group.windowed_absent, common.absent)
+    group.windowed_missing = group.windowed_absent = 0.0
+    group.before, group.middle, group.after = Complex(), Complex(), Complex()

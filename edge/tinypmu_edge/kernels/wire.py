@@ -15,15 +15,29 @@ def crc(frame: ptr8, length: int) -> int:
 
 
 @integer_kernel
-def put_words(frame: ptr8, at: int, words: ptr8, length: int) -> int:
-    """Copy `length` bytes of little-endian words to the frame as big-endian. Return where they end."""
+def put_values(frame: ptr8, stat: int, words: ptr8, length: int) -> int:
+    """A data frame's body: STAT, then `length` bytes of little-endian words as big-endian ones."""
+    frame[14], frame[15] = stat >> 8, stat & 0xFF
     for index in range(0, length, 4):
-        frame[at] = words[index + 3]
-        frame[at + 1] = words[index + 2]
-        frame[at + 2] = words[index + 1]
-        frame[at + 3] = words[index]
-        at += 4
-    return at
+        frame[index + 16] = words[index + 3]
+        frame[index + 17] = words[index + 2]
+        frame[index + 18] = words[index + 1]
+        frame[index + 19] = words[index]
+    return 0
+
+
+@integer_kernel
+def put_time(frame: ptr8, high: int, low: int, quality: int, microseconds: int) -> int:
+    """SOC and FRACSEC. `low` may lie outside its 16 bits, and `microseconds` up to a second before zero."""
+    if microseconds < 0:
+        microseconds += 1_000_000
+        low -= 1
+    high += low >> 16
+    frame[6], frame[7] = high >> 8 & 0xFF, high & 0xFF
+    frame[8], frame[9] = low >> 8 & 0xFF, low & 0xFF
+    frame[10], frame[11] = quality, microseconds >> 16
+    frame[12], frame[13] = microseconds >> 8 & 0xFF, microseconds & 0xFF
+    return 0
 
 
 @integer_kernel

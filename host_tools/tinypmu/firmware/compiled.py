@@ -10,6 +10,7 @@ from pathlib import Path
 from types import ModuleType
 
 import tinypmu_edge.kernels
+from tinypmu_edge import status
 
 from . import translate
 
@@ -17,6 +18,7 @@ from . import translate
 def _fingerprint() -> str:
     folders = [*tinypmu_edge.kernels.__path__, *translate.__path__]
     sources = [path.read_bytes() for folder in folders for path in sorted(Path(folder).glob("*.py"))]
+    sources.append(Path(status.__file__).read_bytes())  # the kernels hold its numbers
     return hashlib.sha256(b"".join(sources)).hexdigest()[:16]
 
 

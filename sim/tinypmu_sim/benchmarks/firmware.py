@@ -6,6 +6,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -44,18 +45,17 @@ class Measurement(Record):
 def filter_step(f: rftekf.Filter, y: Measurement) -> None:
     rftekf.predict(f, rftekf.turn_per_sample(f))
     weight = y.gamma * y.gamma
-    rftekf.update(f, y.gamma * y.alpha - weight * f.alpha.re, y.gamma * y.beta - weight * f.beta.re, weight)
+    rftekf.update(f, [y.gamma * y.alpha - weight * f.alpha.re, y.gamma * y.beta - weight * f.beta.re], weight)
 
 
-def _rig(seconds: float, current_groups: int = 0, pmu_class: str = "P") -> Rig:
-    settings = Settings(
-        nominal_hz=60, sample_rate_hz=_RATE_HZ, current_groups=current_groups, pmu_class=pmu_class
-    )
+def _rig(seconds: float, current_groups: int = 0, loss: float = 0.1, **options: Any) -> Rig:
+    defaults = {"nominal_hz": 60, "sample_rate_hz": _RATE_HZ, "current_groups": current_groups}
+    settings = Settings(**defaults | options)
     return Rig(
         settings,
-        steady(60, 0.1, currents=[1] * current_groups),
+        steady(settings.nominal_hz, 0.1, currents=[1] * current_groups),
         seconds,
-        Adc(loss=0.1),
+        Adc(loss=loss),
         gps=Gps(),
         start_s=0.9,
     )
@@ -73,26 +73,36 @@ def _filter_step() -> Iterator[Figure]:
         )
 
 
-def _instructions_per_sample(current_groups: int, pmu_class: str) -> float:
+def _instructions_per_sample(current_groups: int = 0, loss: float = 0.0, **options: Any) -> float:
     """Of every float kernel, those that run once a tick or a report included; after start-up."""
-    rig, cortex = (
-        _rig(0.25, current_groups, pmu_class),
-        CortexKernels(translate("fpu"), count_instructions=True),
+    rig = _rig(0.2, current_groups, loss, **options)
+    cortex = CortexKernels(translate("fpu", phases=rig.settings.phases), count_instructions=True)
+    hosted, rows = (
+        HostedPmu(rig.settings, rig.start, rig.pulses(), cortex),
+        round(0.1 * rig.settings.sample_rate_hz),
     )
-    hosted, blocks = HostedPmu(rig.settings, rig.start, rig.pulses(), cortex), rig.blocks(1500)
-    hosted.feed(next(blocks))
-    cortex.instructions.clear()
-    hosted.feed(next(blocks))
-    return cortex.instructions.total() / 1000
+    for block in rig.blocks(rows):
+        cortex.instructions.clear()
+        hosted.feed(block)
+    return cortex.instructions.total() / rows
 
 
 def _per_sample() -> Iterator[Figure]:
-    voltage, with_current = (_instructions_per_sample(groups, "P") for groups in (0, 1))
-    yield Figure("Per sample, voltage group", voltage, "instructions", _EMULATED, at_most=800)
-    yield Figure(
-        "Per sample, each current group", with_current - voltage, "instructions", _EMULATED, at_most=250
-    )
-    more = 100 * (_instructions_per_sample(1, "M") / with_current - 1)
+    millions = 9600e-6 * _instructions_per_sample(nominal_hz=50, sample_rate_hz=9600)
+    yield Figure("Kernels, three voltages at 9600 Hz", millions, "million/s", _EMULATED, at_most=4.3)
+    for loss, state, most, most_per_current in (0, "none lost", 450, 150), (0.3, "30 % lost", 900, 550):
+        voltage, with_current = (_instructions_per_sample(groups, loss) for groups in (0, 1))
+        single = _instructions_per_sample(0, loss, wiring="single-phase")
+        yield Figure(f"Per sample, {state}: three voltages", voltage, "instructions", _EMULATED, at_most=most)
+        yield Figure(
+            "  each current group",
+            with_current - voltage,
+            "instructions",
+            _EMULATED,
+            at_most=most_per_current,
+        )
+        yield Figure("  a single phase instead", single, "instructions", _EMULATED, at_most=0.6 * most)
+    more = 100 * (_instructions_per_sample(1, pmu_class="M") / _instructions_per_sample(1) - 1)
     yield Figure("Class M beyond class P", more, "%", _EMULATED, at_most=20)
 
 
@@ -106,12 +116,12 @@ def _times_real_time(work: Callable[[], object], seconds: float) -> float:
 
 
 def _host() -> Iterator[Figure]:
-    rig, kernels, seconds = _rig(10), compiled_kernels(), 10
+    rig, kernels, seconds = _rig(10, loss=0), compiled_kernels(), 10
     (block,) = rig.blocks(seconds * _RATE_HZ)
     hosted = HostedPmu(rig.settings)
     whole = _times_real_time(lambda: hosted.feed(block), seconds)
     samples, span = sample_rows(block).ravel(), np.array([seconds * _RATE_HZ, 0, 0], np.int32)
-    buffers = hosted.pmu.meter.groups[0], samples, rows(kernels, "Residual", seconds * _RATE_HZ), span
+    buffers = hosted.pmu.meter.groups[0].state, samples, rows(kernels, "Completed", seconds * _RATE_HZ), span
     alone = _times_real_time(lambda: kernels.track_voltage(*buffers), seconds)
     case = wang.Case("", (1, 1, 1), (0, 120, 240), {}, rate_hz=_RATE_HZ, seconds=0.2)
     matrix = _times_real_time(lambda: wang.track(case, KNOWN_GAMMA, 0), case.seconds)

@@ -15,13 +15,14 @@ def conform(
     bits: Annotated[float | None, typer.Option(help="The converter's effective bits; default ideal.")] = None,
     loss: Annotated[float, typer.Option(help="The share of samples lost at random, such as 0.3.")] = 0.0,
     burst: Annotated[int, typer.Option(min=1, max=1000, help="How many are lost in a row.")] = 1,
-    baselines: Annotated[bool, typer.Option("--baselines", help="Test two usual estimators too.")] = False,
+    baselines: Annotated[bool, typer.Option("--baselines", help="Test three usual methods too.")] = False,
     everything: Annotated[bool, typer.Option("--all", help="Every class and rate, in one table.")] = False,
     quick: Annotated[bool, typer.Option("--quick", help="Fewer and shorter signals.")] = False,
     port: Annotated[str | None, typer.Option(help="Run the firmware on the flashed board here.")] = None,
     output: Annotated[Path, typer.Option("--output", "-o", dir_okay=False, help="The HTML report.")] = Path(
         "conformance.html"
     ),
+    wiring: Annotated[str, typer.Option(help="three-phase or single-phase.")] = "three-phase",
 ) -> None:
     """Run the synchrophasor standard's tests; exit with 1 on a failure."""
     if not 0 <= loss <= 0.9:
@@ -36,7 +37,7 @@ def conform(
     if everything and (chosen or port or baselines):
         raise UserError("--all sets the class and rates itself, and takes neither --port nor --baselines")
     try:
-        settings = Settings(**chosen)
+        settings = Settings(**chosen, wiring=wiring)
     except ValueError as error:
         raise UserError(str(error)) from None
     if settings.report_rate < 10:
@@ -46,7 +47,7 @@ def conform(
 
     conditions = {"bits": bits, "loss": loss, "burst": burst, "quick": quick}
     failures = (
-        conform_all(conditions, output)
+        conform_all(conditions, output, wiring)
         if everything
         else conform_one(settings, conditions, port, baselines, output)
     )

@@ -1,12 +1,13 @@
-"""Two usual estimators, for comparison. Both fill lost samples by linear interpolation."""
+"""Two usual estimators for comparison, with lost samples filled by straight lines or by a cubic spline."""
 
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
-from tinypmu.firmware.hosted import Block
+from tinypmu.firmware.hosted import Block, measure
 from tinypmu.report import Report
-from tinypmu_edge.frames import phasor_names
+from tinypmu_edge.frames import phasor_names_of
 from tinypmu_edge.settings import Settings
 from tinypmu_sim.conformance.bench import Measure
 from tinypmu_sim.signals import positive_sequence
@@ -26,6 +27,10 @@ _M_FILTERS = {
 }
 
 _Window = Callable[[np.ndarray], np.ndarray]  # weights, by seconds from the centre
+
+
+def _combined(phases: np.ndarray) -> np.ndarray:
+    return positive_sequence(phases) if phases.shape[-1] == 3 else phases[..., 0]
 
 
 class _Record:
@@ -53,7 +58,8 @@ class _Record:
         return tuned @ self._turned[rows] / weights.sum()
 
     def report(self, at_s: float, phases: np.ndarray, offset_hz: float, rocof_hz_s: float) -> Report:
-        phasors = dict(zip(phasor_names(1), map(complex, [positive_sequence(phases), *phases]), strict=True))
+        values = [positive_sequence(phases), *phases] if len(phases) == 3 else phases
+        phasors = dict(zip(phasor_names_of(self.settings), map(complex, values), strict=True))
         return Report(self._second + at_s, 1, phasors, self.settings.nominal_hz + offset_hz, rocof_hz_s, 0)
 
 
@@ -82,7 +88,7 @@ def reference_model(
     half_s = span_s + step_s / 4  # so that rounding never decides whether the outermost tap counts
     for at_s in record.instants_s(half_s + 2 * step_s):
         around = np.array([record.phasors(at_s + step * step_s, half_s, window) for step in (-1, 0, 1)])
-        positive = positive_sequence(around)
+        positive = _combined(around)
         before_hz, after_hz = np.angle(positive[1:] / positive[:-1]) / (2 * np.pi * step_s)
         offset_hz = (before_hz + after_hz) / 2
         droop = np.sin(np.pi * (nominal_hz + 1.625 * offset_hz) / (2 * nominal_hz)) if is_p else 1.0
@@ -102,7 +108,7 @@ def interpolated_dft(
 
     def offset_hz(at_s: float) -> float:
         low, middle, high = (
-            abs(positive_sequence(record.phasors(at_s, half_s, hann, k * bin_hz))) for k in (-1, 0, 1)
+            abs(_combined(record.phasors(at_s, half_s, hann, k * bin_hz))) for k in (-1, 0, 1)
         )
         return 2 * bin_hz * (high - low) / (low + 2 * middle + high)
 
@@ -112,4 +118,18 @@ def interpolated_dft(
         yield record.report(at_s, record.phasors(at_s, half_s, hann, now_hz), now_hz, rocof_hz_s)
 
 
-BASELINES: dict[str, Measure] = {"reference model": reference_model, "interpolated DFT": interpolated_dft}
+def cubic_spline(
+    settings: Settings, blocks: Iterable[Block], start: tuple[int, float], _: None
+) -> Iterator[Report]:
+    """A spline through the whole record, which no live PMU has, and then our own window and rates."""
+    values = np.concatenate([values for values, _ in blocks])
+    for column, known in zip(values.T, np.isfinite(values.T), strict=True):
+        column[~known] = CubicSpline(np.flatnonzero(known), column[known])(np.flatnonzero(~known))
+    return measure(settings, [(values, None)], start)
+
+
+BASELINES: dict[str, Measure] = {
+    "reference model": reference_model,
+    "interpolated DFT": interpolated_dft,
+    "cubic spline": cubic_spline,
+}

@@ -3,6 +3,8 @@
 import base64
 import html
 import io
+from datetime import UTC, datetime
+from importlib.metadata import version
 from itertools import groupby
 
 import numpy as np
@@ -17,6 +19,12 @@ DISCLAIMER = "Conformance of the algorithm on simulated signals; not certificati
 _STYLE = """body{font:15px system-ui;max-width:60em;margin:2em auto;padding:0 1em}img{max-width:100%}
 table{border-collapse:collapse}td,th{padding:.2em .8em;text-align:left;border-bottom:1px solid #ddd}
 .fail{color:#b00;font-weight:bold}"""
+
+
+def verdict(failures: list[str]) -> str:
+    """The line that opens a report."""
+    outcome = f"FAILED: {'; '.join(failures)}" if failures else "PASSED every test"
+    return f"{outcome}. tinypmu {version('tinypmu')}, {datetime.now(UTC):%Y-%m-%d %H:%M} UTC."
 
 
 def _cell(finding: Finding) -> str:
@@ -77,13 +85,15 @@ def _plot(columns: Columns, indices: list[int]) -> str:
     return f'<img alt="{finding.test}" src="data:image/png;base64,{encoded}">'
 
 
-def html_page(title: str, rows: list[list[str]], columns: Columns | None) -> str:
+def html_page(opening: str, title: str, rows: list[list[str]], columns: Columns | None) -> str:
     def line(cells: list[str], tag: str) -> str:
         marked = (f"<{tag}{' class=fail' * ('FAIL' in cell)}>{html.escape(cell)}</{tag}>" for cell in cells)
         return f"<tr>{''.join(marked)}</tr>"
 
     parts = [f"<!doctype html><meta charset=utf-8><title>tinypmu conformance</title><style>{_STYLE}</style>"]
-    parts += [f"<h1>IEC/IEEE 60255-118-1 tests</h1><p>{html.escape(title)}<p>{DISCLAIMER}<table>"]
+    parts += ["<h1>IEC/IEEE 60255-118-1 tests</h1>"]
+    parts += [f"<h2{' class=fail' * ('FAIL' in opening)}>{html.escape(opening)}</h2>"]
+    parts += [f"<p>{html.escape(title)}<p>{DISCLAIMER}<table>"]
     parts += [line(rows[0], "th"), *(line(row, "td") for row in rows[1:]), "</table>"]
     if columns:
         for test, numbered in groupby(enumerate(next(iter(columns.values()))), lambda pair: pair[1].test):

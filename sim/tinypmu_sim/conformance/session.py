@@ -31,11 +31,15 @@ def _describe(conditions: dict) -> str:
     return ", ".join(parts + ["a quick subset"] * conditions["quick"])
 
 
-def _publish(title: str, rows: list[list[str]], columns: report.Columns | None, page: Path | None) -> None:
+def _publish(
+    failures: list[str], title: str, rows: list[list[str]], columns: report.Columns | None, page: Path | None
+) -> None:
+    opening = report.verdict(failures)
+    print(opening)
     print_table(title, rows[0], rows[1:])
     print(f"\n{report.DISCLAIMER}")
     if page:
-        page.write_text(report.html_page(title, rows, columns), "utf-8")
+        page.write_text(report.html_page(opening, title, rows, columns), "utf-8")
         print(f"wrote {page}", file=sys.stderr)
 
 
@@ -60,21 +64,23 @@ def conform_one(
                 show(f"{name}: {test.__name__.replace('_', ' ')} ({number} of {len(tests)})")
                 columns[name] += test(replace(bench))
     title = (
-        f"Class {settings.pmu_class}, {settings.nominal_hz} Hz, {settings.sample_rate_hz:g} samples/s, "
-        f"{settings.report_rate} reports/s; {_describe(conditions)}"
+        f"Class {settings.pmu_class}, {settings.wiring}, {settings.nominal_hz} Hz, "
+        f"{settings.sample_rate_hz:g} samples/s, {settings.report_rate} reports/s; {_describe(conditions)}"
         + f"; on {port}, without latency"
         * bool(port)
     )
-    _publish(f"{title}. Worst errors:", report.table(columns), columns, page)
-    return [f"{each.test} ({each.quantity})" for each in columns["tinypmu"] if not each.passed]
+    failures = [f"{each.test} ({each.quantity})" for each in columns["tinypmu"] if not each.passed]
+    _publish(failures, f"{title}. Worst errors:", report.table(columns), columns, page)
+    return failures
 
 
-def conform_all(conditions: dict, page: Path | None) -> list[str]:
-    configurations, results = suite.every_configuration(), []
+def conform_all(conditions: dict, page: Path | None, wiring: str = "three-phase") -> list[str]:
+    configurations, results = suite.every_configuration(wiring), []
     with _progress() as show:
         for findings in suite.run_in_parallel(configurations, conditions):
             results.append(findings)
             show(f"{len(results)} of {len(configurations)} configurations")
-    title = f"Worst error as % of its limit, by class and sample rate; {_describe(conditions)}:"
-    _publish(title, report.overview(configurations, results), None, page)
-    return list(dict.fromkeys(each.test for findings in results for each in findings if not each.passed))
+    title = f"Worst error as % of its limit, by class and sample rate; {wiring}, {_describe(conditions)}:"
+    failures = list(dict.fromkeys(each.test for findings in results for each in findings if not each.passed))
+    _publish(failures, title, report.overview(configurations, results), None, page)
+    return failures

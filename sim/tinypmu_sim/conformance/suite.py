@@ -35,9 +35,15 @@ def run_tests(bench: Bench) -> list[Finding]:
     return [finding for test in tests_for(bench) for finding in test(replace(bench))]
 
 
-def every_configuration() -> list[Settings]:
+def every_configuration(wiring: str = "three-phase") -> list[Settings]:
     return [
-        Settings(pmu_class=pmu_class, sample_rate_hz=rate_hz, nominal_hz=nominal_hz, report_rate=report_rate)
+        Settings(
+            pmu_class=pmu_class,
+            sample_rate_hz=rate_hz,
+            nominal_hz=nominal_hz,
+            report_rate=report_rate,
+            wiring=wiring,
+        )
         for pmu_class in "PM"
         for rate_hz in SAMPLE_RATES_HZ
         for nominal_hz, report_rates in REQUIRED_REPORT_RATES.items()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tinypmu_edge.matrix_form import EKF, FTEKF, METHODS, RFTEKF, MatrixFilter
-from tinypmu_sim.papers import Options, beside, print_table
+from tinypmu_sim.papers import Options, _wang_timing, beside, print_table
 
 _CLARKE = np.array([[2, -1, -1], [0, np.sqrt(3), -np.sqrt(3)]]) / 3
 _FIRST_VARIANCE = 1e-6
@@ -112,3 +112,4 @@ def run(options: Options) -> None:
             f"{case.title}: RMS error, {runs} runs", ["", *METHODS], zip(METRICS, *columns, strict=True)
         )
         _draw(options, case, number)
+    _wang_timing.run(options, CASES, track)

@@ -51,7 +51,7 @@ def test_each_kernel_agrees_bit_for_bit_on_random_slots(rom, program):
 
         written = [(ours[s.argument], theirs[s.argument], s) for s in program.stores]
         pairs = [
-            (a[s.index :: len(kinds[s.argument])], b[s.index :: len(kinds[s.argument])])
+            (a[s.index :: s.argument.row_slots or len(a)], b[s.index :: s.argument.row_slots or len(a)])
             for a, b, s in written
         ]
         if abs(results[0]) < 2**31 and not any(np.isnan(a).any() for a, _ in pairs):  # the ROM has no NaN

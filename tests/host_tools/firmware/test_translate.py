@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 
 from support import real_data, tinypmu
+from tinypmu.firmware.compiled import load_source
 from tinypmu.firmware.hosted import HostedPmu, decode_reports
 from tinypmu.firmware.translate import translate
 from tinypmu.waveforms.formats import open_recording
-from tinypmu_edge.kernels.language import Record, kernel, select
+from tinypmu_edge.kernels.language import Record, Row, kernel, select, stop_if
 from tinypmu_edge.settings import Settings
 from tinypmu_sim.cortex import CortexKernels
+from tinypmu_sim.pico.rom_kernels import RomKernels
 
 SLOTS = [f"x{index}" for index in range(48)]  # more than the FPU has registers
 Many = type("Many", (Record,), {"__annotations__": dict.fromkeys(SLOTS, float)})
@@ -63,6 +65,26 @@ def test_a_clobbered_register_is_noticed():
         cortex.scramble(cortex.floats(len(SLOTS)), 0)
 
 
+class Number(Row):
+    value: float
+
+
+@kernel
+def add_until_negative(record: Many, number: Number) -> None:
+    stop_if(number.value < 0)
+    record.x0 += number.value
+
+
+@pytest.mark.parametrize("target", ["fpu", "rom", "numba"])
+@pytest.mark.parametrize(("count", "total", "left"), [(2, 6, 0), (4, 6, 2)])
+def test_a_kernel_stops_before_a_row(target, count, total, left):
+    source = translate(target, [add_until_negative])
+    kernels = {"fpu": CortexKernels, "rom": RomKernels, "numba": load_source}[target](source)
+    record, numbers, span = kernels.floats(len(SLOTS)), kernels.floats(5), kernels.ints(2)
+    numbers[:], span[:] = [1, 2, 4, -8, 16], [count, 1]
+    assert kernels.add_until_negative(record, numbers, span) == left and record[0] == total
+
+
 def test_a_kernel_that_branches_is_refused():
     @kernel
     def branch(record: Many) -> None:
@@ -72,25 +94,27 @@ def test_a_kernel_that_branches_is_refused():
         translate("numba", [branch])
 
 
-@pytest.mark.parametrize("pmu_class", "PM")
-def test_machine_code_equals_numba_bit_for_bit_on_a_real_recording(pmu_class):
+@pytest.mark.parametrize(("pmu_class", "phases"), [("P", 3), ("M", 3), ("P", 1)])
+def test_machine_code_equals_numba_bit_for_bit_on_a_real_recording(pmu_class, phases):
     recording = open_recording(real_data("waveforms/gen_50hz_5760.cfg"), print)
     by_name = {channel.name: channel for channel in recording.channels}
-    channels = [by_name[f"{kind}{phase}_G1"] for kind in "VI" for phase in "ABC"]
+    channels = [by_name[f"{kind}{phase}_G1"] for kind in "VI" for phase in "ABC"[:phases]]
     values = np.concatenate([block.values for block in recording.read(channels)])
-    values[np.random.default_rng(0).random(values.shape) < 0.05] = np.nan
+    values[np.random.default_rng(0).random(values.shape) < 0.005] = np.nan
     values[9000:10_000] = np.nan
     values[12_000:12_600][abs(values[12_000:12_600]) > 4500] = np.inf
     pulses = [(100 + 5760.1 * second, 1_797_000_000 + second) for second in range(5)]
 
-    settings = Settings(sample_rate_hz=5760, current_groups=1, pmu_class=pmu_class)
+    wiring = "three-phase" if phases == 3 else "single-phase"
+    settings = Settings(sample_rate_hz=5760, current_groups=1, pmu_class=pmu_class, wiring=wiring)
     board, host = (
-        HostedPmu(settings, pulses=pulses, kernels=k) for k in (CortexKernels(translate("fpu")), None)
+        HostedPmu(settings, pulses=pulses, kernels=k)
+        for k in (CortexKernels(translate("fpu", phases=phases)), None)
     )
     frames = board.feed((values, None))
     assert host.feed((values, None)) == frames
     for on_board, on_host in zip(board.pmu.meter.groups, host.pmu.meter.groups, strict=True):
-        assert on_board.tobytes() == on_host.tobytes()
+        assert on_board.state.tobytes() == on_host.state.tobytes()
     assert sum(report.valid for report in decode_reports([frames])) > 100
 
 

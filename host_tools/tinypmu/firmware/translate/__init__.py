@@ -1,7 +1,7 @@
 """Turn the kernels into the source of one module, for one target.
 
 Every target's module offers the same names: the kernels, `PHASES`, `LAYOUTS` (each record's slot names), and
-the buffer makers `floats(n)`, `ints(n)` and `bytes_of(buffer)`.
+the buffer makers `floats(n)`, `ints(n)`, `bytes_of(buffer)` and `part_of(buffer, first, count)`.
 """
 
 import importlib
@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import tinypmu_edge.kernels
+from tinypmu_edge.kernels import history, track
+from tinypmu_edge.settings import Settings
 
 from . import python, thumb_fpu, thumb_rom
 from .trace import Program, slots_of, trace
@@ -35,6 +37,9 @@ def ints(count):
 
 def bytes_of(buffer):
     return bytearray_at(addressof(buffer), 4 * len(buffer))
+
+def part_of(buffer, first, count):
+    return memoryview(buffer)[first : first + count]
 """
 
 TARGETS = {
@@ -70,3 +75,16 @@ def translate(target_name: str, kernels: Iterable[Callable] | None = None, phase
         for argument in program.buffers:
             layouts[argument.type.__name__] = " ".join(slots_of(argument.type))
     return "\n".join([*parts, f"PHASES = {phases}", f"LAYOUTS = {layouts!r}\n"])
+
+
+def operations_per_sample(settings: Settings, lossy: bool = False) -> int:
+    """Float operations in the per-sample kernels, while no samples are lost or while some are."""
+    lead, current, recall = (
+        sum(bool(value.operands) for value in trace(kernel, settings.phases).values)
+        for kernel in (
+            track.fill_voltage if lossy else track.track_voltage,
+            track.fill_current if lossy else track.track_current,
+            history.recall,
+        )
+    )
+    return lead + current * (settings.groups - 1) + recall * settings.groups * lossy

@@ -20,6 +20,9 @@ def ints(count):
 
 def bytes_of(buffer):
     return buffer.view(uint8)
+
+def part_of(buffer, first, count):
+    return buffer[first : first + count]
 """
 
 FLAT_PRELUDE = """
@@ -73,7 +76,10 @@ def _body(program: Program, forms: dict[str, str], as_float: Callable[[str], str
         return names[value]
 
     for value in program.values:
-        if value.operands:
+        if value.op == "stop":
+            left, right = map(name_of, value.operands)
+            lines += [f"if {left} < {right}:", "    result = span[0] - _row", "    break"]
+        elif value.operands:
             expression = forms[value.op].format(*map(name_of, value.operands))
             done = [operand for operand in dict.fromkeys(value.operands) if last_use[operand] is value]
             free += [names[operand] for operand in done if operand in names and operand not in kept]
@@ -88,10 +94,10 @@ def _function(program: Program, body: list[str], entry: list[str], leave: list[s
     if program.rows:
         parameters.append("span")
         cursors = [
-            f"{rows.name}_at = (span[{index}] + row) * {rows.row_slots}"
+            f"{rows.name}_at = (span[{index}] + _row) * {rows.row_slots}"
             for index, rows in enumerate(program.rows, start=1)
         ]
-        body = ["for row in range(span[0]):", *(f"    {line}" for line in cursors + body)]
+        body = ["for _row in range(span[0]):", *(f"    {line}" for line in cursors + body)]
     lines = [*entry, "result = 0", *body, *leave, "return result"]
     return f"def {program.name}({', '.join(parameters)}):\n" + "".join(f"    {line}\n" for line in lines)
 

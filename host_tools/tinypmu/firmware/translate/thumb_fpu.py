@@ -3,15 +3,19 @@
 r0-r3 hold the arguments, r4 the rows left, r5 the constants and r6 the result; MicroPython saves r4-r7.
 A value is loaded when first needed and stored as soon as it is final. When the 32 FPU registers run out,
 the one needed last is given up (Belady's rule), and goes to the stack only if memory has no copy of it.
+Some of a record's slots stay in registers from row to row, as many as makes the row shortest.
 """
 
+import math
 from collections import defaultdict, deque
+from collections.abc import Iterable
 
-from .thumb import function, raw, schedule
+from .thumb import Step, function, raw, schedule
 from .trace import SLOT_BYTES, Program, Slot, Value, float_bits
 
 _REGISTERS = 32
 _CALLER_SAVED = 16
+_MAX_PINNED = 27  # a select needs the other five
 _MNEMONICS = {"+": "vadd", "-": "vsub", "*": "vmul", "/": "vdiv", "neg": "vneg", "sqrt": "vsqrt"}
 
 
@@ -24,15 +28,40 @@ def _address(slot: Slot) -> str:
     return f"[r{slot.argument.position}, {SLOT_BYTES * slot.index}]"
 
 
-class _Body:
-    """One row's instructions, with registers allocated."""
+def _pinnable(program: Program, steps: list[Step]) -> list[Value]:
+    """Entry values that could keep a register through all rows, the most rewarding first.
 
-    def __init__(self, program: Program) -> None:
+    One that is replaced must be dead by the time that its successor is computed, which then takes its place.
+    """
+    used = [
+        (time, operand) for time, (value, target) in enumerate(steps) for operand in _reads(value, target)
+    ]
+    first_use, last_use = {v: time for time, v in reversed(used)}, {v: time for time, v in used}
+    born = {value: time for time, (value, target) in enumerate(steps) if target is value}
+    stored = list(program.stores.values())
+    ranks = {}
+    for value in program.values if program.rows else []:
+        if value.op == "const" or (value.op == "slot" and not value.leaf.argument.row_slots):
+            successor = program.stores.get(value.leaf)
+            if successor is None and not getattr(value.leaf, "is_int", False):
+                ranks[value] = (1, first_use[value] - last_use[value])
+            elif successor in born and born[successor] >= last_use[value] and stored.count(successor) == 1:
+                ranks[value] = (0, first_use[value] - born[successor])
+    return sorted(ranks, key=ranks.__getitem__)
+
+
+def _reads(value: Value, target: Value | Slot | None) -> Iterable[Value]:
+    return dict.fromkeys(value.operands if target is value else [value])
+
+
+class _Body:
+    """One row's instructions, with registers allocated; and those before the first row and after the last."""
+
+    def __init__(self, program: Program, steps: list[Step], pinned: list[Value]) -> None:
         self.lines: list[str] = []
         self.constants = [value for value in program.values if value.op == "const"]
-        self.highest_register = 0
+        self.highest_register = len(pinned)
         self.stack_slots = 0
-        self._registers: dict[Value, int] = {}
         self._homes: dict[Value, str] = {}  # where memory holds a copy
         self._entry_values = {value.leaf: value for value in program.values if value.op == "slot"}
         for slot, value in self._entry_values.items():
@@ -40,11 +69,31 @@ class _Body:
         for index, value in enumerate(self.constants):
             self._homes[value] = f"[r5, {SLOT_BYTES * index}]"
 
-        steps = schedule(program)
+        self._registers = {value: register for register, value in enumerate(pinned)}
+        replaced = {
+            value.leaf: register
+            for value, register in self._registers.items()
+            if value.leaf in program.stores
+        }
+        self.opening = [
+            f"vldr(s{register}, {self._homes[value]})" for value, register in self._registers.items()
+        ]
+        self.closing = [f"vstr(s{register}, {_address(slot)})" for slot, register in replaced.items()]
+        self._pins = self._registers | {program.stores[slot]: register for slot, register in replaced.items()}
+        steps = [(value, target) for value, target in steps if target not in replaced]
+        self._due = {
+            self._pins[value]: time
+            for time, (value, target) in enumerate(steps)
+            if target is value and value in self._pins
+        }
+
         self._uses: dict[Value, deque[int]] = defaultdict(deque)
         for time, (value, target) in enumerate(steps):
-            for operand in dict.fromkeys(value.operands if target is value else [value]):
+            for operand in _reads(value, target):
                 self._uses[operand].append(time)
+        for value in self._pins:
+            if value.leaf not in replaced:
+                self._uses[value].append(len(steps))  # by the next row
         for value, target in steps:
             if target is value:
                 self._compute(value)
@@ -53,21 +102,26 @@ class _Body:
             else:
                 self._return(value)
 
-    def _take_register(self, keep: tuple[Value, ...] = ()) -> int:
-        if len(self._registers) == _REGISTERS:
-            victim = max((v for v in self._registers if v not in keep), key=lambda v: self._uses[v][0])
+    def _take_register(self, until: int, keep: tuple[Value, ...] = ()) -> int:
+        """For a value that is last used at the time `until`."""
+        suitable = {register for register in range(_REGISTERS) if self._due.get(register, until) >= until}
+        if not (free := suitable - set(self._registers.values())):
+            holders = [v for v, register in self._registers.items() if register in suitable]
+            victim = max(
+                (v for v in holders if v not in keep and v not in self._pins), key=lambda v: self._uses[v][0]
+            )
             if victim not in self._homes and victim.op != "argument":
                 self._homes[victim] = f"[r7, {SLOT_BYTES * self.stack_slots}]"
                 self.stack_slots += 1
                 self.lines.append(f"vstr(s{self._registers[victim]}, {self._homes[victim]})")
-            del self._registers[victim]
-        register = min(set(range(_REGISTERS)) - set(self._registers.values()))
+            free = {self._registers.pop(victim)}
+        register = min(free, key=lambda register: (self._due.get(register, math.inf), register))
         self.highest_register = max(self.highest_register, register)
         return register
 
     def _load(self, value: Value, keep: tuple[Value, ...] = ()) -> int:
         if value not in self._registers:
-            register = self._take_register(keep)
+            register = self._take_register(self._uses[value][-1], keep)
             if value.op == "argument":
                 self.lines.append(f"vmov(s{register}, r{value.leaf.position})")
             else:
@@ -86,7 +140,14 @@ class _Body:
     def _compute(self, value: Value) -> None:
         sources = [self._load(operand, value.operands) for operand in value.operands]
         self._release(*value.operands)
-        target = self._take_register(value.operands)
+        if value.op == "stop":
+            self.lines += [f"vcmp(s{sources[0]}, s{sources[1]})", "vmrs(APSR_nzcv, FPSCR)", "bmi_w(done)"]
+            return
+        target = (
+            self._pins[value]
+            if value in self._pins
+            else self._take_register(self._uses[value][-1], value.operands)
+        )
         self._registers[value] = target
         if value.op == "select":
             left, right, if_true, if_false = sources
@@ -116,7 +177,7 @@ class _Body:
     def _return(self, value: Value) -> None:
         source = self._load(value)
         self._release(value)
-        scratch = self._take_register((value,))
+        scratch = self._take_register(0, (value,))
         self.lines += [f"vcvt_s32_f32(s{scratch}, s{source})", f"vmov(r6, s{scratch})"]
 
 
@@ -128,12 +189,24 @@ def _over_rows(program: Program, body: list[str]) -> list[str]:
         start += [f"ldr(r4, [{span}, {SLOT_BYTES * index}])", f"mov(r6, {stride})", "mul(r4, r6)"]
         start.append(f"add({pointer}, {pointer}, r4)")
         advance.append(f"add({pointer}, {stride})")
-    return [*start, f"ldr(r4, [{span}, 0])", "label(row)", *body, *advance, "sub(r4, 1)", "bne_w(row)"]
+    return [
+        *start,
+        f"ldr(r4, [{span}, 0])",
+        "label(row)",
+        *body,
+        *advance,
+        "sub(r4, 1)",
+        "bne_w(row)",
+        "label(done)",
+    ]
 
 
 def emit(program: Program) -> str:
-    body = _Body(program)
-    lines = _over_rows(program, body.lines) if program.rows else body.lines
+    steps = schedule(program)
+    pinnable = _pinnable(program, steps)[:_MAX_PINNED]
+    bodies = (_Body(program, steps, pinnable[:count]) for count in range(0, len(pinnable) + 3, 3))
+    body = min(bodies, key=lambda body: len(body.lines))
+    lines = [*body.opening, *_over_rows(program, body.lines), *body.closing] if program.rows else body.lines
     if body.stack_slots:
         words = body.stack_slots + body.stack_slots % 2
         assert words < 128, "beyond the reach of `sub sp`"
@@ -144,5 +217,7 @@ def emit(program: Program) -> str:
         # The program counter reads four bytes ahead, which is where the constants start.
         pool = [f"data(4, 0x{float_bits(value.leaf):08X})  # {value.leaf:.8g}" for value in body.constants]
         lines = ["align(4)", "mov(r5, pc)", "b(start)", *pool, "label(start)", *lines]
-    lines.append("mov(r0, 0)" if program.result is None else "mov(r0, r6)")
+    lines.append(
+        "mov(r0, r4)" if program.stops else "mov(r0, 0)" if program.result is None else "mov(r0, r6)"
+    )
     return function(program, lines)

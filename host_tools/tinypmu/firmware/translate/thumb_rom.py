@@ -87,7 +87,11 @@ class _Body:
                 self.lines += [*_access("ldr", 0, self._homes.pop(value)), *_routine("to_float")]
                 self.lines += _access("str", 0, self._make_home(value))
         for index, (value, target) in enumerate(steps):
-            if target is value:
+            if value.op == "stop":
+                self._compare(*value.operands)
+                self._release(*value.operands)
+                self.lines += ["bge(go_on)", "bl(done)", "label(go_on)"]
+            elif target is value:
                 self._compute(value)
                 self._keep(value, *(steps[index + 1]))
             elif isinstance(target, Slot):
@@ -149,14 +153,18 @@ class _Body:
         self._release(*value.operands)
         self._in_r0 = value
 
-    def _select(self, left: Value, right: Value, if_true: Value, if_false: Value) -> None:
+    def _compare(self, left: Value, right: Value) -> None:
         self._load_pair(left, right)
         if not (_is_positive(left) or _is_positive(right)):  # only two negatives compare the wrong way round
             self.lines += _ordered(0) + _ordered(1)
+        self.lines.append("cmp(r0, r1)")
+
+    def _select(self, left: Value, right: Value, if_true: Value, if_false: Value) -> None:
+        self._compare(left, right)
         true, false = (_access("ldr", 0, self._homes[value]) for value in (if_true, if_false))
         # A branch counts from the instruction after next, and every line here is one halfword.
         to_true, to_end = raw("blt", 0xDB00 | len(false)), raw("b", 0xE000 | len(true) - 1)
-        self.lines += ["cmp(r0, r1)", to_true, *false, to_end, *true]
+        self.lines += [to_true, *false, to_end, *true]
 
     def _truncate(self, value: Value) -> None:
         """The ROM rounds down, so it is given the magnitude."""
@@ -213,6 +221,7 @@ def emit(program: Program) -> str:
         lines += ["align(4)", _move(7, 15), "b(start)", *pool, "label(start)"]
     start, rows = _over_rows(program, body) if program.rows else ([], body.lines)
     lines += [*start, *_find_routines(), *rows]
-    lines += ["mov(r0, 0)"] if program.result is None else _access("ldr", 0, _RESULT)
+    returned = _ROWS_LEFT if program.stops else None if program.result is None else _RESULT
+    lines += _access("ldr", 0, returned) if returned else ["mov(r0, 0)"]
     lines += [raw("add sp", 0xB000 | words), "pop({r4, r5, r6})", *(_move(low + 4, low) for low in (4, 5, 6))]
     return function(program, lines)

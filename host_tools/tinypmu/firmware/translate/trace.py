@@ -38,7 +38,7 @@ class Argument:
     def row_slots(self) -> int:
         """How far the kernel moves along this buffer for each row; 0 for a fixed record."""
         is_row = issubclass(self.type, Row)
-        return len(slots_of(self.type)) if is_row else 0
+        return (self.type.row_slots or len(slots_of(self.type))) if is_row else 0  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Slot:
 
 
 class Value:
-    """One float32. Leaves: const, slot, argument. Operations: + - * / neg sqrt trunc select."""
+    """One float32. Leaves: const, slot, argument. Operations: + - * / neg sqrt trunc select stop."""
 
     def __init__(self, graph: "_Graph", op: str, operands: tuple["Value", ...], leaf: Any) -> None:
         self.graph, self.op, self.operands, self.leaf = graph, op, operands, leaf
@@ -124,6 +124,9 @@ class _Less:
     def select(self, if_true: Value | float, if_false: Value | float) -> Value:
         return self.left.graph.make("select", self.left, self.right, if_true, if_false)
 
+    def stop(self) -> None:
+        self.left.graph.stop = self.left.graph.make("stop", self.left, self.right)
+
     def __bool__(self) -> bool:
         return bool(self.left)
 
@@ -133,6 +136,7 @@ class _Graph:
 
     def __init__(self) -> None:
         self.values: dict[tuple, Value] = {}
+        self.stop: Value | None = None
 
     def make(self, op: str, *operands: Value | float, leaf: Any = None) -> Value:
         lifted = tuple(map(self.lift, operands))
@@ -161,6 +165,10 @@ class Program:
     result: Value | None
 
     @property
+    def stops(self) -> bool:
+        return any(value.op == "stop" for value in self.values)
+
+    @property
     def buffers(self) -> list[Argument]:
         return [argument for argument in self.arguments if argument.type is not int]
 
@@ -173,14 +181,15 @@ def float_bits(number: float) -> int:
     return struct.unpack("<I", struct.pack("<f", number))[0]
 
 
-def _instantiate(record: type, leaves: dict[str, Value], prefix: str = "") -> Record:
+def _instantiate(record: type, leaves: dict[str, Value], phases: int, prefix: str = "") -> Record:
     instance = record()
+    instance.wired = instance.wired[:phases]
     for name, kind in get_type_hints(record).items():
         nested = issubclass(kind, Record)
         setattr(
             instance,
             name,
-            _instantiate(kind, leaves, f"{prefix}{name}.") if nested else leaves[prefix + name],
+            _instantiate(kind, leaves, phases, f"{prefix}{name}.") if nested else leaves[prefix + name],
         )
     return instance
 
@@ -212,8 +221,7 @@ def trace(function: Callable, phases: int = 3) -> Program:
             path: graph.make("slot", leaf=Slot(argument, index, kind is int))
             for index, (path, kind) in enumerate(slots_of(argument.type).items())
         }
-        record = _instantiate(argument.type, leaves)
-        record.wired = record.wired[:phases]
+        record = _instantiate(argument.type, leaves, phases)
         inputs.append(record)
         entry_values += [(record, path, leaf) for path, leaf in leaves.items()]
 
@@ -226,5 +234,7 @@ def trace(function: Callable, phases: int = 3) -> Program:
             if leaf.leaf.is_int:
                 raise TypeError(f"{function.__name__} writes the integer slot {path}; they are read-only")
             stores[leaf.leaf] = graph.lift(final)
-    values = _needed([*stores.values(), *([] if result is None else [result])])
+    values = _needed([*stores.values(), *(root for root in (result, graph.stop) if root is not None)])
+    if graph.stop is not None and any(v.operands and v.order < graph.stop.order for v in stores.values()):
+        raise TypeError(f"{function.__name__} must call stop_if before it computes what it stores")
     return Program(function.__name__, arguments, values, stores, result)
