@@ -1,7 +1,7 @@
 """Bytes in, events out. The decoder owns no port and no clock."""
 
 from binascii import crc_hqx
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from tinypmu.c37118.configuration import LAST_FRAGMENT, ConfigurationFrame, parse_configuration
@@ -55,35 +55,37 @@ class Decoder:
             size, read = self._readers.get(chunk[:_LEAD_BYTES], (0, None))
             if read and len(chunk) == size and not crc_hqx(chunk, CHECKSUM_START):
                 return [read(chunk)]
-        return self._interpret(self._splitter.feed(chunk))
+        return list(self.decode(chunk))
+
+    def decode(self, chunk: bytes, final: bool = False) -> Iterator[Event]:
+        """As `feed`, or with `final` as `finish`, but each frame is interpreted only when it is taken."""
+        return self._interpret(self._splitter.feed(chunk, final))
 
     def finish(self) -> list[Event]:
         """The input has ended or has a hole: give up the partial frame. Configurations are kept."""
-        return self._interpret(self._splitter.feed(b"", final=True))
+        return list(self.decode(b"", final=True))
 
     def reread(self, frame: bytes) -> list[Event]:
         """Decode the `raw` of an earlier event again, by the configuration that holds now."""
-        return self._interpret([frame])
+        return list(self._interpret([frame]))
 
-    def _interpret(self, pieces: list[bytes | Discarded]) -> list[Event]:
-        events: list[Event] = []
+    def _interpret(self, pieces: list[bytes | Discarded]) -> Iterator[Event]:
         for piece in pieces:
             if isinstance(piece, Discarded):
-                events.append(piece)
+                yield piece
                 continue
             stream_id = piece[4] << 8 | piece[5]
             if piece[1] & 15 == VERSION_2024:
-                events.append(UnreadFrame(stream_id, piece, VERSION_2024_REASON))
+                yield UnreadFrame(stream_id, piece, VERSION_2024_REASON)
             elif piece[1] >> 4:
-                events += self._read_other(stream_id, piece)
+                yield from self._read_other(stream_id, piece)
             elif (stream := self._streams.get(stream_id)) is None:
-                events.append(UnreadFrame(stream_id, piece, "data without a configuration"))
+                yield UnreadFrame(stream_id, piece, "data without a configuration")
             elif len(piece) != stream.reader.frame_bytes:
-                events.append(UnreadFrame(stream_id, piece, "data that does not fit its configuration"))
+                yield UnreadFrame(stream_id, piece, "data that does not fit its configuration")
             else:
                 self._readers[piece[:_LEAD_BYTES]] = len(piece), stream.reader.read
-                events.append(stream.reader.read(piece))
-        return events
+                yield stream.reader.read(piece)
 
     def _read_other(self, stream_id: int, frame: bytes) -> list[Event]:
         frame_type, body = FrameType(frame[1] >> 4), frame[HEAD.size : -CHECKSUM_BYTES]

@@ -1,6 +1,7 @@
 """A decoder that keeps data frames back until the configuration that explains them has come."""
 
 from collections import deque
+from collections.abc import Iterator
 
 from tinypmu.c37118.configuration import ConfigurationFrame
 from tinypmu.c37118.data import STAT_CONFIGURATION_CHANGE, DataFrame
@@ -35,10 +36,10 @@ class Receiver:
         return list(self._held)
 
     def feed(self, chunk: bytes) -> list[Event]:
-        return self._order(self._decoder.feed(chunk))
+        return self._order(self._decoder.decode(chunk))
 
     def skip_hole(self) -> list[Event]:
-        return self._order(self._decoder.finish())
+        return self._order(self._decoder.decode(b"", final=True))
 
     def finish(self) -> list[Event]:
         events = self.skip_hole()
@@ -46,7 +47,8 @@ class Receiver:
             events += self._release(stream_id)
         return events
 
-    def _order(self, decoded: list[Event]) -> list[Event]:
+    def _order(self, decoded: Iterator[Event]) -> list[Event]:
+        """Held frames are read when their configuration is taken from `decoded`, before any later one."""
         events: list[Event] = []
         for event in decoded:
             if type(event) is DataFrame:

@@ -214,3 +214,10 @@ def test_a_frame_of_version_3_is_named_and_costs_no_other(type_byte):
     theirs = with_type_byte(frame(stream(7), 0), type_byte)
     _, unread, data = Receiver().feed(encode_configuration(stream(7)) + theirs + frame(stream(7), 1))
     assert "version 3" in unread.reason and steps_of(data.reports) == [1]
+
+
+def test_held_frames_are_read_by_the_configuration_that_follows_them_and_not_a_later_one():
+    first, second = stream(7, names=["VA", "VB"]), stream(7, names=["VB", "VA"])
+    content = frame(first, 0) + frame(first, 1) + recording(first, [2]) + recording(second, [3])
+    found = reports_in(Receiver().feed(content))
+    assert [each.phasors["VA"] for each in found] == [107, 107 + 1j, 107 + 2j, 107 + 3j]
