@@ -319,7 +319,7 @@ def _find_header(path: Path, lines: list[str], names: Sequence[str]) -> tuple[in
             if score > best:
                 best, found = score, (number, delimiter)
     if found is None:
-        what = "has no header row" if any(line.strip() for line in lines) else "is empty"
+        what = "has no header row; add" if any(line.strip() for line in lines) else "is empty; it needs"
         example = ",".join(names[:4])
-        raise UserError(f"{path} {what}; add a first line that names its columns, such as {example}")
+        raise UserError(f"{path} {what} a first line that names its columns, such as {example}")
     return found

@@ -71,8 +71,9 @@ def _layout(lines: list[str]) -> tuple[Header | None, TimeBase | None]:
         rows = [split_cells(line, delimiter) if delimiter in line else [line.strip()] for line in lines]
         if not any(_key(row[0]) in _SETTINGS and len(row) > 1 for row in rows):
             continue
-        if headings := _beside(rows):
-            return Header(0, delimiter, headings), None
+        first = next(at for at, row in enumerate(rows) if _key(row[0]) in _SETTINGS and len(row) > 1)
+        if headings := _beside(rows[first:]):
+            return Header(first, delimiter, headings), None
         runs = range(len(rows) - _RUN + 1)
         first = next((at for at in runs if all(map(_is_samples, rows[at : at + _RUN]))), 0)
         settings = {_key(row[0]): row for row in reversed(rows[:first])}
@@ -85,7 +86,9 @@ def _beside(rows: list[Row]) -> list[Heading] | None:
     """Tektronix: a setting, its value and unit, a time and a sample; and the same again for each channel."""
     width = len(rows[0])
     starts = [at for at, cell in enumerate(rows[0]) if _key(cell) == _key(rows[0][0]) and at + 4 < width]
-    if not starts or not all(len(row) > 4 and _NUMBER.fullmatch(row[3]) for row in rows[:_RUN]):
+    timed = [len(row) > 4 and _NUMBER.fullmatch(row[3]) is not None for row in rows[:12]]
+    # A setting has one value at most, where rows of settings above the samples have one for each channel.
+    if not starts or sum(timed) < 0.7 * len(timed) or _NUMBER.fullmatch(rows[0][2]):
         return None
     headings = [Heading("", "")] * width
     headings[3] = Heading("time", "")
@@ -120,7 +123,7 @@ def _above(rows: list[Row], samples: Row, settings: dict[str, Row]) -> list[Head
         if label == "X_Value":
             # LabVIEW repeats it before each channel, or leaves it empty.
             heading = Heading("time" if not at and samples[0] else "", "")
-        elif label == "Comment" and at == len(labels) - 1:
+        elif _key(label) == "comment" and not any(labels[at + 1 :]):
             heading = Heading("", "")
         elif at and not unit:
             unit = (given[at - 1] if at <= len(given) else "").rpartition(":")[2]

@@ -161,9 +161,11 @@ def _time_column(table: Table) -> tuple[float, Column | None]:
             return 0.0, None
         if abs(start_s) < 1e10 and 0 < step_s < 1:
             return start_s, Column(table, [heading.name for heading in table.headings].index("x"), step_s)
-    first = table.headings[0]
-    factor = unit_factor(first.unit or first.label.removeprefix("in "), SECONDS)  # as scopes head it
-    return 0.0, table.find(*_TIME_NAMES, units=SECONDS) or (Column(table, 0, factor) if factor else None)
+    if time := table.find(*_TIME_NAMES, units=SECONDS):
+        return 0.0, time
+    # Some scopes head it with nothing but its unit.
+    factors = (unit_factor(one.unit or one.label.partition("in ")[2], SECONDS) for one in table.headings)
+    return 0.0, next((Column(table, index, factor) for index, factor in enumerate(factors) if factor), None)
 
 
 def _seconds(time: Column | None, row: Row) -> float:
