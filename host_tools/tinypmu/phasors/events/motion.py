@@ -77,7 +77,8 @@ class MotionWatch:
         if self._may_pass(self._rocof, rocof_hz_s, limits.rocof_hz_s):
             # The mean is the quieter of the two, and the median the one that ignores a pulse.
             median = running_median(rocof_hz_s, reach)
-            mean = np.convolve(rocof_hz_s, np.full(2 * reach + 1, 1 / (2 * reach + 1)))[reach:-reach]
+            side = min(reach, math.ceil(_REACH_S / self._period_s))
+            mean = np.convolve(rocof_hz_s, np.full(2 * side + 1, 1 / (2 * side + 1)))[side:-side]
             value = np.where(np.abs(mean) < np.abs(median), mean, median)
             proof = np.abs(value) * is_calm / limits.rocof_hz_s
             is_away = np.abs(slip_hz) >= limits.frequency_hz  # the way back belongs to the way out

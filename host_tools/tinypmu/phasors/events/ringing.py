@@ -15,6 +15,7 @@ _PER_BIN = 2
 _FLANK = 2 * _PER_BIN  # the Hann window's main lobe ends two bins from its peak
 _LEAST_CYCLES, _SURE_CYCLES, _PATIENCE_S = 2.3, 3.6, 22
 _DYING = 0.02
+_UPSET = 1.5  # times the envelope of a mode: something else, which came before it
 _MOST_DAMPING = 0.15
 _FITTED_CYCLES = 40
 _ABOVE_BACKGROUND = 25  # cycles at the height of the envelope before
@@ -77,6 +78,12 @@ def measure(signal: np.ndarray, freq_hz: float, least: float, since: int) -> Mod
     top = since + int(level[since:].argmax())
     if level[top] < 0.6 * least:
         return None
+    if (upset := np.flatnonzero(level[:since] > _UPSET * level[top])).size:
+        cut = min(int(upset[-1]) + round(cycle / 2), since)
+        if len(signal) - cut < _LEAST_CYCLES * cycle:
+            return None
+        mode = measure(signal[cut:], freq_hz, least, since - cut)
+        return mode and mode._replace(first=mode.first + cut, end=mode.end + cut)
     # Half of the height just after it marks a sudden start; one that grows starts at the threshold.
     low = np.flatnonzero(level[:top] < min(0.5 * level[top], least))
     rise = low[-1] + 1 if len(low) else 0
