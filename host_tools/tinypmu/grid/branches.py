@@ -76,11 +76,15 @@ class Branches:
         """`y_ends`, with no current in the open branches."""
         return scaled_rows(self.y_ends, np.tile(self.closed, 2))
 
+    @cached_property
+    def gather(self) -> sparse.csr_array:
+        """Sums the currents into the ends at each bus."""
+        ends = np.flatnonzero(~self.repeats)
+        return sparse.csr_array((np.ones(len(ends)), (self.end_bus[ends], ends)), self.y_ends.shape[::-1])
+
     def ybus(self) -> sparse.csr_array:
         """What the closed branches add to the grid's admittance matrix."""
-        ends = np.flatnonzero(~self.repeats)
-        gather = sparse.csr_array((np.ones(len(ends)), (self.end_bus[ends], ends)), self.y_ends.shape[::-1])
-        return sparse.csr_array(gather @ self.y_present)
+        return sparse.csr_array(self.gather @ self.y_present)
 
     def take(self, chosen: np.ndarray) -> "Branches":
         return Branches(**{each.name: getattr(self, each.name)[chosen] for each in fields(self)})

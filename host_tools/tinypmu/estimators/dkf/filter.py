@@ -2,12 +2,13 @@
 
 import cmath
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 from scipy.special import chdtri
 
-from tinypmu.errors import UserError
+from tinypmu.errors import UserError, print_note
 from tinypmu.estimators.algebra.dense import check_size
 from tinypmu.estimators.algebra.phasor_filter import (
     UNOBSERVABLE_PU,
@@ -15,8 +16,10 @@ from tinypmu.estimators.algebra.phasor_filter import (
     observed_buses,
     usable_rows,
 )
+from tinypmu.estimators.allowance import Allowance
 from tinypmu.estimators.dkf.published import PublishedFilter
 from tinypmu.estimators.dkf.screen import RAISED_FRAMES, Neighbours, Quarantine
+from tinypmu.estimators.dkf.standing import StandingMisfit
 from tinypmu.estimators.interface import Estimate, Estimator
 from tinypmu.estimators.measurements import Frame, MeasurementModel
 
@@ -54,6 +57,13 @@ class Dkf(Estimator):
         self._published = (
             PublishedFilter(model, self._neighbours, gate_sigmas) if rules == "published" else None
         )
+        self._allowance = Allowance(model)
+        self._standing = StandingMisfit(model, self._allowance) if self._allowance.is_needed else None
+        if self._published and self._standing:
+            print_note(
+                f"{self.site.path}: [dkf]: the published rules assume exact sensors and impedances, "
+                "and blame healthy PMUs where those are not"
+            )
         self._observed = lru_cache(maxsize=256)(self._find_observed)
         self._quarantines: dict[int, Quarantine] = {}
         self._time_s = math.nan
@@ -67,20 +77,30 @@ class Dkf(Estimator):
         """By row: how far from that a good phasor may be."""
 
     def step(self, frame: Frame) -> Estimate:
-        model = self.model
-        present, flags = usable_rows(model, frame)
+        present, flags = usable_rows(self.model, frame)
         if self._published:
-            return self._step_as_published(self._published, frame, present, flags)
+            estimate, used = self._step_as_published(self._published, frame, present, flags)
+        else:
+            estimate, used = self._step(frame, present, flags)
+        return self._allowance.widen(estimate, frame.phasors_pu, used)
+
+    def _step(self, frame: Frame, present: np.ndarray, flags: dict[int, str]) -> tuple[Estimate, np.ndarray]:
+        """Also gives the rows that were used."""
+        model = self.model
         trusted = present & ~np.isin(model.row_pmu, list(self._quarantines))
         self._predict(frame, trusted.any())
         prediction_sigma_pu = np.linalg.norm(self._h @ self._filter.root, axis=1)
         sigma_pu = np.hypot(prediction_sigma_pu, model.sigma_pu)
+        measured_pu = frame.phasors_pu
+        if self._standing:
+            sigma_pu = np.hypot(sigma_pu, self._standing.doubt_pu(frame.time_s, measured_pu, present))
+            frame = replace(frame, phasors_pu=measured_pu - self._standing.misfit_pu)
         factor, factor_sigma = self._common_factor(frame, trusted, sigma_pu)
         sigma_pu = np.hypot(sigma_pu, factor_sigma * abs(self._h @ self._filter.voltage_pu))
         # Leaving a phasor out widens its gate at once, which must not be what lets it back in.
         self.gate_pu = np.where(self._strikes > 0, self.gate_pu, self._gate_sigmas * sigma_pu)
         sigma_pu = self.gate_pu / self._gate_sigmas
-        self._filter.voltage_pu *= factor
+        self._turn(factor)
         self.predicted_pu = self._h @ self._filter.voltage_pu
         innovation_pu = frame.phasors_pu - self.predicted_pu
         # The turn that all share is only the frequency, but a shared change of magnitude is an event.
@@ -94,19 +114,24 @@ class Dkf(Estimator):
         misfit = 0.0
         # Replacing a phasor by its prediction adds no information, which is the same as leaving it out.
         if used.any():
-            self._filter.widen(self._raised_pu * is_raised, _COMMON_SIGMA)
-            misfit = self._filter.update(self._h[used], frame.phasors_pu[used], model.sigma_pu[used])
+            widening_pu = self._raised_pu * is_raised
+            if self._standing:
+                anew = is_raised or (abs(innovation_pu) > self.gate_pu)[used].any()
+                widening_pu += self._standing.learn(frame.time_s, measured_pu, used, anew)
+                measured_pu = measured_pu - self._standing.misfit_pu
+            self._filter.widen(widening_pu, _COMMON_SIGMA)
+            misfit = self._filter.update(self._h[used], measured_pu[used], model.sigma_pu[used])
 
         estimate = self._estimate(self._filter, flags, used, bad)
         if used.any() and misfit > chdtri(2 * used.sum(), _FALSE_ALARM):
             estimate.bus_flags |= dict.fromkeys(model.row_bus[used].tolist(), "inconsistent")
         elif is_raised:
             estimate.bus_flags = dict.fromkeys(model.row_bus[used].tolist(), "event") | estimate.bus_flags
-        return estimate
+        return estimate, used
 
     def _step_as_published(
         self, published: PublishedFilter, frame: Frame, present: np.ndarray, flags: dict[int, str]
-    ) -> Estimate:
+    ) -> tuple[Estimate, np.ndarray]:
         elapsed_s, self._time_s = np.nan_to_num(abs(frame.time_s - self._time_s)), frame.time_s
         bad = published.step(frame.phasors_pu, present, self._wander_pu * math.sqrt(elapsed_s))
         self.predicted_pu, self.gate_pu = published.predicted_pu, published.gate_pu
@@ -115,12 +140,17 @@ class Dkf(Estimator):
             estimate.bus_flags = (
                 dict.fromkeys(self.model.row_bus[present].tolist(), "event") | estimate.bus_flags
             )
-        return estimate
+        return estimate, present & ~bad
+
+    def _turn(self, factor: complex) -> None:
+        self._filter.voltage_pu *= factor
+        if self._standing:
+            self._standing.misfit_pu *= factor / abs(factor)
 
     def _predict(self, frame: Frame, hears_any: bool) -> None:
         elapsed_s = 0.0 if math.isnan(self._time_s) else frame.time_s - self._time_s
         self._time_s = frame.time_s
-        self._filter.voltage_pu *= cmath.exp(1j * self._drift_rad_s * elapsed_s)
+        self._turn(cmath.exp(1j * self._drift_rad_s * elapsed_s))
         if math.isfinite(frame.freq_hz):
             self._drift_rad_s = 2 * math.pi * (frame.freq_hz - self.site.nominal_hz)
         before_s, self._blind_s = self._blind_s, 0.0 if hears_any else self._blind_s + abs(elapsed_s)

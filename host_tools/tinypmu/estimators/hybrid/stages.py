@@ -101,6 +101,13 @@ class Hybrid(Estimator):
             )
             start_pu[pmus.buses] = pmus.voltage_pu
         solution = self._wls.solve(start_pu, meters, values_pu, sigma_pu, pmus)
+        if self.site.impedance_tolerance and len(readings):
+            # The tolerance is a share of the flows, so it takes a first solution to know.
+            start_pu = np.where(
+                np.isfinite(solution.voltage_pu) & solution.has_converged, solution.voltage_pu, start_pu
+            )
+            sigma_pu = np.hypot(sigma_pu, meters.impedance_sigmas_pu(start_pu, self.site.impedance_tolerance))
+            solution = self._wls.solve(start_pu, meters, values_pu, sigma_pu, pmus)
         good = np.isfinite(solution.voltage_pu) & solution.has_converged & solution.is_consistent
         turn = np.exp(-1j * np.angle(np.vdot(self.grid.start_pu[good], solution.voltage_pu[good])))
         self._last_pu = np.where(good, solution.voltage_pu * turn, self.grid.start_pu)

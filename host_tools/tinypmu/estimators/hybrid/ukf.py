@@ -10,6 +10,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import chdtri
 
 from tinypmu.estimators.algebra.phasor_filter import PhasorFilter, correct, observed_buses, square_root
+from tinypmu.estimators.allowance import Allowance
 from tinypmu.estimators.measurements import Frame, MeasurementModel
 
 FALSE_ALARM = 1e-9
@@ -42,7 +43,7 @@ class Tracker:
     ) -> None:
         """`magnitude_sigma` is by row, as a share of the reading."""
         self._model, self._h = model, model.h.toarray()
-        self._step_sigma_pu = step_sigma_pu
+        self._step_sigma_pu, self._allowance = step_sigma_pu, Allowance(model, is_weighted=True)
         self._magnitude_sigma, self._angle_sigma_rad = magnitude_sigma, angle_sigma_rad
         self._observed = lru_cache(maxsize=256)(self._find_observed)
         self._buses = self._unseen_frames = np.array([], int)
@@ -57,7 +58,19 @@ class Tracker:
         phasors_pu = frame.phasors_pu[rows]
         shares = [self._magnitude_sigma[rows], np.full(len(rows), self._angle_sigma_rad)]
         sigma_pu = np.hypot(self._model.sigma_pu[rows], abs(phasors_pu) * np.array(shares))
+        if not (self._allowance.is_needed and len(rows)):
+            return self._track(observed, rows, phasors_pu, sigma_pu)
+        spread = self._allowance.spread(frame.phasors_pu, np.isin(np.arange(len(usable)), rows))
+        tracked = self._track(observed, rows, phasors_pu, np.hypot(sigma_pu, spread.row_pu[rows]))
+        if not len(tracked.buses):
+            return tracked
+        turn = cmath.exp(1j * cmath.phase(np.vdot(spread.voltage_pu[tracked.buses], tracked.voltage_pu)))
+        moves_pu = stacked(turn * spread.moves_pu[tracked.buses])
+        return tracked._replace(root=square_root(np.hstack([tracked.root, moves_pu])))
 
+    def _track(
+        self, observed: np.ndarray, rows: np.ndarray, phasors_pu: np.ndarray, sigma_pu: np.ndarray
+    ) -> Tracked:
         if len(self._buses) and observed[self._buses].sum() == observed.sum():
             self._unseen_frames = (self._unseen_frames + 1) * ~observed[self._buses]
             if self._unseen_frames.max() <= _BRIDGED_FRAMES and self._follow(rows, phasors_pu, sigma_pu):

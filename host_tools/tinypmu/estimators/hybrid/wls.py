@@ -9,6 +9,7 @@ from scipy.linalg import null_space
 from scipy.special import chdtri
 
 from tinypmu.estimators.algebra.phasor_filter import UNOBSERVABLE_PU, VAGUE_PU, correct
+from tinypmu.estimators.allowance import impedance_errors
 from tinypmu.estimators.hybrid.ukf import FALSE_ALARM, Tracked, stacked
 from tinypmu.grid import Grid
 from tinypmu.grid.scada import Reading
@@ -36,6 +37,10 @@ class Meters:
         self._buses = np.array([reading.bus for reading in readings], int)
         rows = [reading.bus if reading.end is None else len(grid.buses) + reading.end for reading in readings]
         self._y = sparse.vstack([grid.ybus, grid.y_ends], format="csr")[np.array(rows, int)]
+        branches = grid.branches
+        closed_ends = sparse.eye_array(2 * len(branches), format="csr")[np.tile(branches.closed, 2)]
+        self._grid = grid
+        self._from_ends = sparse.vstack([branches.gather, closed_ends], format="csr")[np.array(rows, int)]
         self._part = np.array([{"vm": 0, "p": 1, "q": -1j}[reading.kind] for reading in readings], complex)
         self.is_voltage = self._part == 0
 
@@ -44,6 +49,11 @@ class Meters:
         return np.where(
             self.is_voltage, abs(own_pu), (self._part * own_pu * (self._y @ voltage_pu).conj()).real
         )
+
+    def impedance_sigmas_pu(self, voltage_pu: np.ndarray, tolerance: float) -> np.ndarray:
+        """How far the tolerance of the branches that they feed may move the powers from `values_pu`."""
+        errors_pu = self._from_ends @ impedance_errors(self._grid, voltage_pu, tolerance)
+        return np.sqrt(abs(errors_pu).power(2).sum(axis=1)) * abs(voltage_pu[self._buses]) * ~self.is_voltage
 
     def slopes(self, voltage_pu: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """How they change as the voltages move along each column of `directions`."""
@@ -60,8 +70,7 @@ class ConstrainedWls:
 
     def __init__(self, grid: Grid, zero_injection: bool) -> None:
         self._grid = grid
-        empty = (grid.load_pu == 0) & (grid.generation_pu == 0) & (grid.ybus.diagonal() != 0)
-        empty[grid.slack] = empty[grid.pv] = False
+        empty = grid.is_unloaded & (grid.ybus.diagonal() != 0)
         # A file without any load describes only the network, not where nothing is connected.
         constraints = grid.ybus[empty & zero_injection & grid.load_pu.any()].toarray()
         basis = np.eye(len(grid.buses))

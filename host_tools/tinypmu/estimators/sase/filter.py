@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from tinypmu.errors import UserError, print_note
+from tinypmu.estimators.allowance import sensor_sigmas
 from tinypmu.estimators.interface import Estimate, Estimator
 from tinypmu.estimators.measurements import Frame, MeasurementModel
 from tinypmu.estimators.sase.gains import UNKNOWN_ANGLE_RAD, Gain, Gains, Step
@@ -46,13 +47,20 @@ class Sase(Estimator):
         if pq_correlation > 1:
             raise UserError(f"{self.site.path}: [sase]: pq_correlation is {pq_correlation}; give 0 to 1")
         self._rad_per_us = 2e-6 * math.pi * self.site.nominal_hz
-        self._load_settings = load_sigma_percent, source_sigma_pu, pq_correlation
+        self._load_settings = (
+            load_sigma_percent,
+            source_sigma_pu,
+            pq_correlation,
+            self.site.impedance_tolerance,
+        )
         self._load_memory_s, self._free_angle, self._resets = load_memory_s, free_angle, resync == "reset"
         self._offset_sigma_rad = offset_sigma_us * self._rad_per_us
         self._skew_sigma_rad_s = skew_sigma_ppm * self._rad_per_us
         self._report_rate = min(report_rate or round(self.site.nominal_hz), 240)
 
-        self._rows = np.flatnonzero(model.is_voltage & (self.grid.ybus.diagonal()[model.row_bus] != 0))
+        self._rows = np.flatnonzero(
+            model.is_voltage & ((self.grid.ybus.diagonal() != 0) & self.grid.is_live)[model.row_bus]
+        )
         self._buses, self._pmus = model.row_bus[self._rows], model.row_pmu[self._rows]
         self._forecast = read_forecast(self.site.forecast, self.grid) if self.site.forecast else None
         self._forecasts: tuple[LoadForecast, ...] = ()
@@ -74,6 +82,7 @@ class Sase(Estimator):
             self._buses,
             self._pmus,
             self.model.sigma_pu[self._rows],
+            sensor_sigma=sensor_sigmas(self.model)[self._rows],
             pmu_count=len(self._synchronised),
             skew_sigma_rad_s=self._skew_sigma_rad_s,
             load_memory_s=self._load_memory_s,
@@ -187,7 +196,7 @@ def greedy_placement(
     candidates = {
         name: np.array([*nodes, *(size + node for node in nodes)])
         for name, nodes in nodes_by_bus(grid).items()
-        if (flow.connected & grid.is_live & ~grid.is_added)[nodes].all()
+        if (flow.connected & ~grid.is_added)[nodes].all()
     }
     if not 1 <= count <= len(candidates):
         raise UserError(f"{grid.name} has {len(candidates)} buses; ask for 1 to {len(candidates)} PMUs")

@@ -46,7 +46,8 @@ class Gains:
     """The state is (loads, skews, offsets, common angle), with the clocks in radians.
 
     Only the combinations of load errors that the PMUs can see are states, two per channel at most.
-    The others keep their prior. This is exact, and makes the filter's size independent of the grid's.
+    The others keep their prior. The sensors' errors count among the loads, and fade with them.
+    This is exact, and makes the filter's size independent of the grid's.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class Gains:
         pmus: np.ndarray,
         sigma_pu: np.ndarray,
         *,
+        sensor_sigma: np.ndarray,
         pmu_count: int,
         skew_sigma_rad_s: float,
         load_memory_s: float,
@@ -67,17 +69,20 @@ class Gains:
         rows = np.concatenate([buses, count + buses])
         seen = flow.spread @ np.linalg.qr(flow.spread[rows].T)[0]
         self._unseen_variance = np.maximum((flow.spread**2).sum(axis=1) - (seen**2).sum(axis=1), 0)
+        sensors = np.diag(np.concatenate([sensor_sigma * abs(flow.voltage_pu[buses]), sensor_sigma]))
+        sensors = sensors[:, sensors.any(axis=0)]
 
-        self.loads = np.arange(seen.shape[1])
+        self.loads = np.arange(seen.shape[1] + sensors.shape[1])
         self.skews = len(self.loads) + np.arange(pmu_count)
         self.offsets = self.skews + pmu_count
         self.size = len(self.loads) + 2 * pmu_count + 1
         self.to_buses = np.zeros((2 * count, self.size))
         """From the state to the change of each bus's magnitude and angle."""
-        self.to_buses[:, self.loads] = seen
+        self.to_buses[:, : seen.shape[1]] = seen
         self.to_buses[count:, -1] = 1
 
         self._h, self._h_per_second = self.to_buses[rows], np.zeros((len(rows), self.size))
+        self._h[:, seen.shape[1] : len(self.loads)] = sensors
         angle_rows = len(buses) + np.arange(len(buses))
         self._h[angle_rows, self.offsets[pmus]] = 1
         self._h_per_second[angle_rows, self.skews[pmus]] = 1

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import splu
 
 from tinypmu.errors import UserError
 from tinypmu.estimators.algebra.dense import check_size
+from tinypmu.estimators.allowance import impedance_errors
 from tinypmu.grid import Grid
 from tinypmu.grid.forecast import LoadForecast
 
@@ -29,6 +30,7 @@ class LinearFlow:
         load_sigma_percent: float,
         source_sigma_pu: float,
         pq_correlation: float = 0.0,
+        impedance_tolerance: float = 0.0,
     ) -> None:
         check_size(grid, "sase")
         count = len(grid.buses)
@@ -37,7 +39,7 @@ class LinearFlow:
             load_pu[bus] = bus_load_pu
             percent[bus] = load_sigma_percent if bus_percent is None else bus_percent
         self.voltage_pu = grid.power_flow(grid.generation_pu - load_pu)
-        self.connected = grid.ybus.diagonal() != 0
+        self.connected = (grid.ybus.diagonal() != 0) & grid.is_live
         free_angles = np.setdiff1d(np.flatnonzero(self.connected), grid.slack)
         free_magnitudes = np.setdiff1d(free_angles, grid.pv)
         unknown = np.concatenate([free_magnitudes, count + free_angles])
@@ -50,6 +52,10 @@ class LinearFlow:
         powers = sparse.block_array(
             [[sigma_p, None], [sigma_q * pq_correlation, sigma_q * np.sqrt(1 - pq_correlation**2)]]
         ).toarray()[balanced]
+        # A wrong impedance acts as a wrong injection at each of its ends.
+        lines_pu = grid.branches.gather @ impedance_errors(grid, self.voltage_pu, impedance_tolerance)
+        lines_pu = self.voltage_pu[:, None] * lines_pu[:, abs(lines_pu).sum(axis=0) > 0].toarray().conj()
+        powers = np.hstack([powers, np.vstack([lines_pu.real, lines_pu.imag])[balanced]])
         jacobian = _jacobian(grid.ybus, self.voltage_pu)[balanced]
         set_points = source_sigma_pu * _set_point_errors(grid)
         causes = np.hstack([-jacobian @ set_points, powers[:, powers.any(axis=0)]])

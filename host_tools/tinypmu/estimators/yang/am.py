@@ -5,6 +5,7 @@ from scipy import sparse
 
 from tinypmu.estimators.algebra.least_squares import LeastSquares
 from tinypmu.estimators.algebra.posterior import Fitter, Prior, polar_sigmas
+from tinypmu.estimators.allowance import Allowance
 from tinypmu.estimators.hybrid.stages import Hybrid
 from tinypmu.estimators.interface import Estimate, Estimator
 from tinypmu.estimators.joint.islands import VAGUE_RAD
@@ -31,6 +32,7 @@ class Am(Estimator):
         super().__init__(model)
         self._sweeps, self._warm_start = sweeps, warm_start
         self._clocks = WalkingClocks(model, sync_sigma_us, walk_us, sync_period_s)
+        self._allowance = Allowance(model)
         self._scada = _ScadaPrior(model) if self.site.scada and scada_sigma_pu else None
         h, sigma_pu, self._row_pmu = model.h, model.sigma_pu, model.row_pmu
         buses = len(self.grid.buses)
@@ -77,9 +79,10 @@ class Am(Estimator):
         covariance = self._fitter.part_covariance(optimum) + [real**2, imaginary**2, real * imaginary]
         voltage_pu[solver.unobservable] = np.nan
         clocks_us = self.model.by_id(offset_rad[pmus] / self._clocks.rad_per_us, self._clocks.heard)
-        return Estimate(
+        estimate = Estimate(
             frame.time_s, voltage_pu, *polar_sigmas(voltage_pu, covariance), clocks_us, dict(frame.flags)
         )
+        return self._allowance.widen(estimate, frame.phasors_pu, frame.present, self._clocks.variance_rad2)
 
 
 class _ScadaPrior:

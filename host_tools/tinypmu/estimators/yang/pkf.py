@@ -14,6 +14,7 @@ from tinypmu.errors import UserError
 from tinypmu.estimators.algebra.cholesky import inverse
 from tinypmu.estimators.algebra.least_squares import LeastSquares
 from tinypmu.estimators.algebra.posterior import polar_sigmas
+from tinypmu.estimators.allowance import Allowance
 from tinypmu.estimators.interface import Estimate, Estimator
 from tinypmu.estimators.measurements import Frame, MeasurementModel
 from tinypmu.estimators.yang.clocks import SYNC_SIGMA_US, WALK_US, WalkingClocks
@@ -45,6 +46,7 @@ class Pkf(Estimator):
         self._clocks = WalkingClocks(model, sync_sigma_us, walk_us, sync_period_s)
         self._rows = LeastSquares(model.h, model.sigma_pu)
         self._rows.solver(np.ones(len(model.channels), bool))
+        self._allowance = Allowance(model)
         self._by_part = sparse.kron(model.h, [[1, 1j]], format="csr")
         self._voltages, self._offsets = np.arange(2 * buses), 2 * buses + np.arange(pmus)
         self._state = np.zeros(2 * buses + pmus)
@@ -81,7 +83,9 @@ class Pkf(Estimator):
         sigmas = polar_sigmas(voltage_pu, self._actual[[real, imaginary, real], [real, imaginary, imaginary]])
         offset_us = self._state[self._offsets] / self._clocks.rad_per_us
         clocks_us = self.model.by_id(offset_us, self._clocks.heard & self._has_clocks)
-        return Estimate(frame.time_s, voltage_pu * turn, *sigmas, clocks_us, dict(frame.flags))
+        estimate = Estimate(frame.time_s, voltage_pu * turn, *sigmas, clocks_us, dict(frame.flags))
+        clock_rad2 = self._clocks.variance_rad2 if self._has_clocks else None
+        return self._allowance.widen(estimate, frame.phasors_pu, frame.present, clock_rad2)
 
     def _predict(self, elapsed_s: float, was_set: np.ndarray, gained: np.ndarray, fresh: np.ndarray) -> None:
         self._state[self._offsets[was_set]] = 0
