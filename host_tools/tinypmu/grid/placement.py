@@ -82,7 +82,10 @@ def _redundant(
 ) -> np.ndarray:
     """A bus has a PMU, or two neighbours' PMUs see it. A branch has a PMU at one end at least."""
     at_ends = sparse.csr_array(own[grid.from_bus] + own[grid.to_bus])
+    # If either of an unloaded bus's two branches opens, both carry nothing. Only its voltage tells which.
+    is_passage = grid.is_unloaded & np.array([len(ends) == 2 for ends in grid.ends])
     constraints = [
+        LinearConstraint(own, lb=is_passage & wanted & ~grid.is_added),
         LinearConstraint(sees + own, lb=2 * (wanted & ~grid.is_added)),
         LinearConstraint(at_ends, lb=at_ends.sum(axis=1) > 0),
     ]

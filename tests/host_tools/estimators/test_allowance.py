@@ -61,11 +61,8 @@ def run(method, seed, frames, site=SITE, spoil=lambda time_s, pmus: 1, **setting
 def test_nobody_is_blamed_and_the_intervals_hold(method):
     estimates, sigmas = zip(*(each for seed in range(6) for each in run(method, seed, 12)), strict=True)
     assert not any(each.pmu_flags or each.bus_flags for each in estimates)
-    assert (
-        0.88 < np.mean(np.array(sigmas) < 1.96)
-        and 0.4 < np.std(sigmas) + np.mean(sigmas)
-        and np.max(sigmas) < 5
-    )
+    assert np.mean(np.array(sigmas) < 1.96) > 0.88 and np.max(sigmas) < 5
+    assert np.mean(sigmas) > 0.3, "the deviations are needlessly wide"
     assert max(sigmas.max() for seed in range(2) for _, sigmas in run(method, seed, 12, SITE.exact())) > 5
 
 

@@ -25,6 +25,8 @@ pytestmark = pytest.mark.parametrize("method", ["sase", "dkf", "hybrid"])
 START_S = 1_797_000_000
 SITE = """\
 grid = "feeder.dss"
+accuracy_class = 0
+impedance_tolerance = 0
 forecast = "forecast.csv"
 scada = "scada.csv"
 [[pmu]]

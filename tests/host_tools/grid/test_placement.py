@@ -54,6 +54,10 @@ def test_a_redundant_placement_can_spare_any_channel_or_line(name):
         assert on_it.any() and observes(h[~on_it])
 
 
+def test_a_redundant_placement_has_a_pmu_between_two_branches_in_series():
+    assert {"40", "46"} <= set(minimal_placement(load_grid("case57"), redundant=True))
+
+
 def test_only_real_and_live_buses_are_chosen(tmp_path):
     pandapower = pytest.importorskip("pandapower")
     net = pandapower.create_empty_network()

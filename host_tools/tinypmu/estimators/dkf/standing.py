@@ -36,12 +36,14 @@ class StandingMisfit:
     def learn(self, time_s: float, phasors_pu: np.ndarray, used: np.ndarray, anew: bool) -> float:
         """`anew` after a jump of the flows. Return how far the voltages may move as rows come back."""
         spread, away_s = self._allowance.spread(phasors_pu, used), abs(time_s - self._learnt_s)[used]
+        change_pu = spread.misfit_of(phasors_pu - self.misfit_pu)
+        if (abs(self.misfit_pu + change_pu) > self._limit_pu + _LIMIT_SIGMAS * self._noise_pu)[used].any():
+            return 0.0  # beyond the tolerances, so it is left for the screen to find
         returning = (
             np.clip((away_s.max() - away_s.min() - _AWAY_S) / _FORGOTTEN_S, 0, 1) if self._frames else 0
         )
         self._frames = 1 if anew or returning else self._frames + 1
         weight = min(max(1 / self._frames, away_s.min() / _MEMORY_S), 1)
-        self.misfit_pu += weight * spread.misfit_of(phasors_pu - self.misfit_pu)
-        self.misfit_pu *= np.minimum(self._limit_pu / np.maximum(abs(self.misfit_pu), 1e-100), 1)
+        self.misfit_pu += weight * change_pu
         self._learnt_s[used] = time_s
         return float(returning * np.hypot(spread.along_pu, spread.across_pu).max())
