@@ -12,10 +12,8 @@ from scipy.sparse.linalg import splu
 
 from tinypmu.estimators.interface import Estimate
 from tinypmu.estimators.measurements import MeasurementModel
+from tinypmu.estimators.tolerant.network import Network
 from tinypmu.grid import Grid
-
-SIGMA_PER_CLASS = 0.0032 / 0.5
-"""Class 0.5 allows 0.5 % and 20 minutes. Errors spread evenly within those have about this deviation."""
 
 _MOST_PROBES = 160  # beyond so many errors, random mixtures of them give a deviation to about 6 %
 _VAGUE_PU = 1e3
@@ -27,9 +25,7 @@ _REMEMBERED = 32
 
 def sensor_sigmas(model: MeasurementModel) -> np.ndarray:
     """By row: the deviation of its sensor's ratio, and of its phase in radians."""
-    site = model.site
-    classes = [site.accuracy_class if pmu.accuracy_class is None else pmu.accuracy_class for pmu in site.pmus]
-    return SIGMA_PER_CLASS * np.array(classes)[model.row_pmu]
+    return Network(model).gain_sigma[: len(model.channels)]
 
 
 def impedance_errors(grid: Grid, voltage_pu: np.ndarray, tolerance: float) -> sparse.csr_array:

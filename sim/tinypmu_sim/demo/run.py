@@ -15,6 +15,7 @@ from tinypmu_sim.demo import scenario as plan
 from tinypmu_sim.demo.score import METHODS, Score
 from tinypmu_sim.demo.view import demo_view
 from tinypmu_sim.micropython_process import find_micropython
+from tinypmu_sim.pretend.world import World
 from tinypmu_sim.virtual_board import Pacer, virtual_board
 
 if TYPE_CHECKING:
@@ -25,49 +26,52 @@ _IDLE_S = 0.5
 _SETTLING_S = 0.5
 
 
-def _warm_up(scenario: plan.Scenario) -> None:
+def _warm_up(world: World) -> None:
     """Have numba compile everything before the clock starts."""
-    rigs = [scenario.rig(bus, epoch=10**9, start_s=0.9, seconds=1.5) for bus in plan.BUSES]
+    rigs = [plan.demo_rig(world, pmu, epoch=10**9, start_s=0.9, seconds=1.5) for pmu in world.site.pmus]
     last = {rig.settings.id_code: rig.run().reports[-1] for rig in rigs}
     for method in METHODS:
-        make_estimator(scenario.site, method, scenario.grid).update(
-            Snapshot(last[plan.BUSES[0]].time_s, last)
-        )
+        make_estimator(world.site, method, world.grid).update(Snapshot(last[plan.BUSES[0]].time_s, last))
+
+
+def _introduction(world: World, seconds: float, has_micropython: bool) -> str:
+    return (
+        f"IEEE 14 for {seconds:g} s, simulated: harmonics, class 0.5 sensors, a grid file 5 % off.\n"
+        "Each PMU is a Raspberry Pi's worth of inputs; a Pico has one current group.\n"
+        f"PMU {plan.LOSSY_BUS} loses a third of its samples. "
+        + (f"PMU {plan.MICROPYTHON_BUS} runs in MicroPython." if has_micropython else "No MicroPython found.")
+        + f"\nPMU {plan.HOLDOVER_BUS} loses GPS at {plan.GPS_LOST_AT_S} s. "
+        f"Line {world.truth.stages[1].opened} trips at {plan.TRIP_AT_S} s, and recloses at {plan.TRIP_AT_S + plan.TRIP_FOR_S} s."
+    )
 
 
 def run_demo(seconds: float, output: Path | None, page: "LivePage | None") -> None:
-    scenario, micropython = plan.Scenario(), find_micropython()
+    world, micropython = plan.demo_world(seconds), find_micropython()
     runtimes = dict.fromkeys(plan.BUSES, "numba") | (
         {plan.MICROPYTHON_BUS: "MicroPython"} if micropython else {}
     )
-    estimators = {method: make_estimator(scenario.site, method, scenario.grid) for method in METHODS}
+    estimators = {method: make_estimator(world.site, method, world.grid) for method in METHODS}
     model = estimators["joint"].model
     with ExitStack() as stack:
         states = stack.enter_context(open_states(output, model)) if output else None
-        print(
-            f"Simulating the IEEE 14-bus grid for {seconds:g} s. "
-            + (f"PMU {plan.MICROPYTHON_BUS} runs in MicroPython." if micropython else "No MicroPython found.")
-            + f"\nPMU {plan.LOSSY_BUS} loses a third of its samples; "
-            f"PMU {plan.HOLDOVER_BUS} loses GPS at {plan.GPS_LOST_AT_S} s.",
-            file=sys.stderr,
-        )
-        _warm_up(scenario)
+        print(_introduction(world, seconds, bool(micropython)), file=sys.stderr)
+        _warm_up(world)
         epoch, start_s = divmod(time.time() + _SETTLING_S, 1)
         boards = {
-            bus: stack.enter_context(
+            pmu.id: stack.enter_context(
                 virtual_board(
-                    scenario.rig(bus, int(epoch), start_s, seconds),
-                    micropython if bus == plan.MICROPYTHON_BUS else None,
+                    plan.demo_rig(world, pmu, int(epoch), start_s, seconds),
+                    micropython if pmu.id == plan.MICROPYTHON_BUS else None,
                 )
             )
-            for bus in plan.BUSES
+            for pmu in world.site.pmus
         }
         live = stack.enter_context(
             live_snapshots({bus: board.port for bus, board in boards.items()}, _WAIT_S)
         )
         if page:
             print_note(page.start("IEEE 14-bus grid, simulated", live.statistics, model))
-        pacer, score = Pacer(list(boards.values())), Score(scenario, int(epoch))
+        pacer, score = Pacer(list(boards.values())), Score(world, int(epoch))
         pacer.start()
         stack.callback(pacer.stop)
         stack.callback(lambda: print(score.summary()))  # also after Ctrl-C

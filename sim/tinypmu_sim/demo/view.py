@@ -50,8 +50,8 @@ def _screen(score: Score, estimate: Estimate, runtimes: dict[int, str], is_roomy
         ]
         table.add_row(*cells[: len(table.columns)], style="yellow" if bus in estimate.pmu_flags else None)
     title = Text(f"{score.time_s:.1f} s  ", "bold", no_wrap=True, overflow="ellipsis")
-    title.append(score.trouble() or "all PMUs good", "yellow" if estimate.pmu_flags else "green")
-    footing = "err: the angle against the simulated truth. joint corrects clocks; wls does not."
+    title.append(score.trouble() or "all is well", "yellow" if score.trouble() else "green")
+    footing = "err: angle against the truth. joint follows clocks and trips; wls does not."
     return Group(title, table, Text(footing, "dim"))
 
 

@@ -6,6 +6,7 @@ So is anything linear in them, which gives every current at every sample without
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,11 +33,10 @@ _SOURCE_REACTANCE = 0.2  # of a generator, per unit of its own power
 _TRIED_LINES = 20
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Stage:
-    """The grid from one trip to the next."""
+    """The grid with one set of lines in service."""
 
-    start_s: float
     grid: Grid
     patterns: np.ndarray
     """Rows of bus voltages: the mean, the load's cosine and sine, an oscillation's swing, and a sag."""
@@ -56,17 +56,22 @@ class Truth:
         errors = random.standard_normal(grid.branches.element.max() + 1).clip(-2, 2)
         grid = grid.with_branches(impedance=1 + DEFAULT_IMPEDANCE_TOLERANCE * errors[grid.branches.element])
         self.faulted = self._bus_to_fault(grid)
-        self.stages = [self._stage(-math.inf, grid)]
+        self.stages = [self._stage(grid)]
+        self.switchings = [(-math.inf, self.stages[0])]
+        """From when each stage holds."""
+        self._tripped: dict[Stage, Stage | None] = {}
         self.events = []
         for event in sorted(events, key=lambda event: event.start_s):
-            if event.kind == "trip" and not self._trip(event.start_s):
+            if event.kind == "trip" and not self._trip(event):
                 event = replace(event, kind="interruption", length_s=RECLOSE_S)
             self.events.append(event)
+        self._shaping = [event for event in self.events if event.kind not in ("trip", "gps-loss")]
 
     def signal(self, columns: Callable[[Stage], np.ndarray]) -> Signal:
         """`columns` turns a stage's patterns into the signal's, with a column for each of its channels."""
-        patterns = [columns(stage) for stage in self.stages]
-        starts_s = [stage.start_s for stage in self.stages]
+        by_stage = {stage: columns(stage) for stage in self.stages}
+        patterns = [by_stage[stage] for _, stage in self.switchings]
+        starts_s = np.array([start_s for start_s, _ in self.switchings])
 
         def phasors(time_s: np.ndarray) -> np.ndarray:
             weights = self._weights(time_s)
@@ -90,7 +95,7 @@ class Truth:
         load_rad = 2 * np.pi / _LOAD_PERIOD_S * time_s
         weights[:, 0], weights[:, 1], weights[:, 2] = 1, np.cos(load_rad), np.sin(load_rad)
         turns, is_fed = _OFFSET_HZ * time_s, np.ones(len(time_s), bool)
-        for event in self.events:
+        for event in self._shaping:
             since_s = np.maximum(time_s - event.start_s, 0)
             during = (time_s >= event.start_s) & (time_s < event.end_s)
             if (
@@ -112,7 +117,7 @@ class Truth:
                 is_fed &= ~during
         return weights * (is_fed * np.exp(2j * np.pi * turns))[:, None]
 
-    def _stage(self, start_s: float, grid: Grid, opened: str | None = None) -> Stage:
+    def _stage(self, grid: Grid, opened: str | None = None) -> Stage:
         mean_pu = grid.power_flow()
         changes = _LOAD_SWING * np.cos(self._load_phase), _LOAD_SWING * np.sin(self._load_phase)
         swings = [
@@ -120,7 +125,7 @@ class Truth:
             for change in (*changes, _OSCILLATING_LOAD)
         ]
         patterns = np.array([mean_pu, *swings, self._sag_pu(grid, mean_pu)]) * grid.is_live
-        return Stage(start_s, grid, patterns, opened)
+        return Stage(grid, patterns, opened)
 
     def _bus_to_fault(self, grid: Grid) -> int:
         """A watched one, with as large a load as may be."""
@@ -142,18 +147,24 @@ class Truth:
         sag_pu[live] = spsolve(admittances, (live == self.faulted).astype(complex))
         return sag_pu * (-SAG_DEPTH * voltage_pu[self.faulted] / sag_pu[self.faulted])
 
-    def _trip(self, start_s: float) -> bool:
+    def _trip(self, event: Event) -> bool:
         """Open a line, if there is one to open. If not, it is the supply's own breaker that trips."""
-        before = self.stages[-1]
-        for branch, grid in self._after_each_trip(before):
+        before = self.switchings[-1][1]
+        if before not in self._tripped:
+            self._tripped[before] = after = self._without_a_line(before)
+            self.stages += [after] if after else []
+        if after := self._tripped[before]:
+            self.switchings += [(event.start_s, after), *[(event.end_s, before)] * (event.end_s < math.inf)]
+        return after is not None
+
+    def _without_a_line(self, stage: Stage) -> Stage | None:
+        for branch, grid in self._after_each_trip(stage):
             ends = (grid.buses[grid.branches.end_bus[end]] for end in (branch, branch + len(grid.branches)))
-            name = "-".join(bus.rpartition(".")[0] if grid.has_phases else bus for bus in ends)
-            try:
-                self.stages.append(self._stage(start_s, grid, name))
-            except UserError:  # the grid cannot do without it
-                continue
-            return True
-        return False
+            with suppress(UserError):  # the grid cannot do without it
+                return self._stage(
+                    grid, "-".join(bus.rpartition(".")[0] if grid.has_phases else bus for bus in ends)
+                )
+        return None
 
     def _after_each_trip(self, stage: Stage) -> Iterator[tuple[int, Grid]]:
         """Watched lines, the most loaded first: those of a mesh, then those that cut off under a third."""

@@ -102,7 +102,7 @@ class World:
 
     def story(self) -> Iterator[str]:
         """A line for each event."""
-        opened = {stage.start_s: stage.opened for stage in self.truth.stages}
+        opened = {start_s: stage.opened for start_s, stage in self.truth.switchings}
         faulted = self.grid.buses[self.truth.faulted]
         where = (
             f"node {faulted}"
