@@ -5,6 +5,7 @@ import subprocess
 import time
 
 import numpy as np
+import pytest
 from rich.console import Console
 
 from stream_support import until
@@ -25,7 +26,7 @@ def test_the_lost_gps_and_the_tripped_line_are_named_and_corrected(tmp_path):
             any("clock error corrected" in pmu["remarks"] and pmu["pmu"] == 9 for pmu in now["pmus"]) and now
         )
 
-    with WithPage("demo", "--seconds", 11, "-o", tmp_path / "states.csv", stdout=subprocess.PIPE) as demo:
+    with WithPage("demo", "--seconds", 12, "-o", tmp_path / "states.csv", stdout=subprocess.PIPE) as demo:
         page = until(lambda: time.sleep(0.1) or page_when_corrected())
         output = demo.process.stdout.read()
         assert demo.process.wait() == 0, demo.log
@@ -37,9 +38,14 @@ def test_the_lost_gps_and_the_tripped_line_are_named_and_corrected(tmp_path):
     assert joint_deg < 20 / 60 and joint_deg < wls_deg / 5  # a sensor alone may be 20 minutes off
     assert 9 <= float(re.search(r"line 2-3 at ([\d.]+) s", output)[1]) < 9.2
     estimated_us, true_us = map(float, re.findall(r"([+-][\d.]+) us", output))
-    assert "named PMU 9" in output and true_us > 8 and abs(estimated_us - true_us) < 3
+    # A sensor's 20 minutes are 15 us, and a trip changes how much of them passes for the clock's error.
+    assert "named PMU 9" in output and true_us > 8 and abs(estimated_us - true_us) < 15
 
-    last = list(csv.DictReader((tmp_path / "states.csv").read_text().splitlines()))[-14:]
+    rows = list(csv.DictReader((tmp_path / "states.csv").read_text().splitlines()))
+    clock_us, last = [row["clock_error_us"] for row in rows if row["bus"] == "9"], rows[-14:]
+    assert float(clock_us[-1]) - float(clock_us[-46]) == pytest.approx(
+        1.5 * 2, rel=0.5
+    )  # its crystal's 2 ppm
     assert [row["bus"] for row in last if "open:2-3" in row["flag"]] == ["2", "3"]
     assert not any(word in row["flag"] for row in last for word in ("bad", "suspect"))
     # The set points of the IEEE case's generators.

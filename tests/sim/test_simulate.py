@@ -51,7 +51,7 @@ def test_each_event_is_as_announced():
     (sagging,) = between(1.099, 1.101)
     assert [abs(sagging.phasors[name]) / 231 for name in ("VA", "VB")] == pytest.approx([1, 0.6], abs=0.01)
     assert max(abs(report.phasors["V1"]) for report in between(2.05, 2.95)) < 1
-    assert all(report.valid for report in between(3.3, 38))
+    assert all(report.valid for report in between(3.3, 34.9))  # the clock steps as GPS returns
     swinging_hz = np.array([report.freq_hz for report in between(10, 30)])
     assert abs(np.fft.rfft(swinging_hz)[round(0.7 * 20)]) / 500 == pytest.approx(0.04, rel=0.05)
     assert not any(report.synchronised for report in between(7, 35)) and between(37.5, 38)[0].synchronised

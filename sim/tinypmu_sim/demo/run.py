@@ -41,7 +41,8 @@ def _introduction(world: World, seconds: float, has_micropython: bool) -> str:
         f"PMU {plan.LOSSY_BUS} loses a third of its samples. "
         + (f"PMU {plan.MICROPYTHON_BUS} runs in MicroPython." if has_micropython else "No MicroPython found.")
         + f"\nPMU {plan.HOLDOVER_BUS} loses GPS at {plan.GPS_LOST_AT_S} s. "
-        f"Line {world.truth.stages[1].opened} trips at {plan.TRIP_AT_S} s, and recloses at {plan.TRIP_AT_S + plan.TRIP_FOR_S} s."
+        f"Line {world.truth.stages[1].opened} trips at {plan.TRIP_AT_S} s, "
+        f"and recloses at {plan.TRIP_AT_S + plan.TRIP_FOR_S} s."
     )
 
 

@@ -87,6 +87,7 @@ class World:
             wiring="single-phase" if is_single else "three-phase",
             current_groups=groups,
             floor_volts=0.02 * volts,
+            floor_amps=0.01 * float(widest[-1]) if groups else 0.0,
             wander_ppm=0.6 if is_outdoors else 0.03,
         )
         oscillator = Oscillator(skew_ppm, wander_ppm=0.1 if is_outdoors else 0.02)
