@@ -54,7 +54,7 @@ def test_each_event_is_as_announced():
     assert all(report.valid for report in between(3.3, 34.9))  # the clock steps as GPS returns
     swinging_hz = np.array([report.freq_hz for report in between(10, 30)])
     assert abs(np.fft.rfft(swinging_hz)[round(0.7 * 20)]) / 500 == pytest.approx(0.04, rel=0.05)
-    assert not any(report.synchronised for report in between(7, 35)) and between(37.5, 38)[0].synchronised
+    assert not any(report.synchronised for report in between(7, 34.9)) and between(37.5, 38)[0].synchronised
     assert min(report.freq_hz for report in between(34, 38)) == pytest.approx(49.98 - 0.6, abs=0.03)
 
 

@@ -121,7 +121,7 @@ def _rows_of(net: Any, kind: str) -> slice:
 
 def _open_ends(net: Any, rows: np.ndarray, position: dict[int, int]) -> dict[int, int]:
     """pandapower ends a branch whose switch is open at a bus of its own. Give the real bus for each."""
-    ends = {}
+    ends: dict[int, int] = {}
     for kind, columns in _TWO_ENDED.items():
         drawn = net[kind][columns].to_numpy().ravel().tolist()
         solved = rows[_rows_of(net, kind), :2].astype(int).ravel().tolist()

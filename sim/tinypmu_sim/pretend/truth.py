@@ -172,7 +172,8 @@ class Truth:
         flows_pu = abs(branches.y_present @ stage.patterns[0])[: len(branches)]
         is_watched = self._watched[branches.from_bus] | self._watched[branches.to_bus]
         lines = np.flatnonzero(branches.closed & ~branches.is_transformer & is_watched & (flows_pu > 1e-4))
-        meshed, radial = [], []
+        meshed: list[int] = []
+        radial: list[tuple[int, Grid]] = []
         for branch in lines[np.argsort(-flows_pu[lines])].tolist():
             after = grid.with_branches(branches.closed & (branches.element != branches.element[branch]))
             lost = grid.is_live & ~after.is_live
