@@ -14,7 +14,10 @@ function axis(low, high, leastSpan, tickCount) {
   [low, high] = [low - margin, high + margin];
   const rough = (high - low) / tickCount;
   const power = 10 ** Math.floor(Math.log10(rough));
-  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough * 0.85);
+  const steps = [0.5, 1, 2, 5, 10].map((factor) => factor * power);
+  const nearest = steps.findIndex((each) => each >= rough * 0.85);
+  const hasTwoTicks = Math.floor(high / steps[nearest]) > Math.ceil(low / steps[nearest]);
+  const step = steps[hasTwoTicks ? nearest : nearest - 1];
   const first = Math.ceil(low / step);
   const ticks = Array.from({ length: Math.floor(high / step) - first + 1 }, (_, k) => (first + k) * step);
   return { low, high, ticks, digits: Math.max(0, -Math.floor(Math.log10(step) + 1e-9)) };
