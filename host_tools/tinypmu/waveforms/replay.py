@@ -177,7 +177,8 @@ class Replay:
                 has_voltage=self.wiring.voltages is not None,
                 current_groups=len(self.wiring.currents),
                 delay_us=self.wiring.skews_us(),
-                floor_volts=self._survey.floor,
+                floor_volts=self._survey.floor_volts,
+                floor_amps=self._survey.floor_amps,
             )
         except ValueError as error:
             raise UserError(str(error)) from None

@@ -67,8 +67,10 @@ class Survey:
 
         self._scales = [scales[one != wiring.voltages] for one in wiring.groups for _ in one.channels]
         self._offsets = np.concatenate([self._offsets_of(one, scan) for one in wiring.groups])
-        self.floor = max(channel.noise_floor for channel in lead.channels) * abs(self._scales[0])
-        """The RMS below which the first group has no signal."""
+        floors = [max(channel.noise_floor for channel in one.channels) for one in wiring.groups]
+        self.floor_volts = floors.pop(0) * abs(scales[0]) if wiring.voltages else 0.0
+        self.floor_amps = min(floors, default=0.0) * abs(scales[1])
+        """The RMS below which there is no signal."""
 
         if absent := [one for one in lead.channels if not counts[one]]:
             note(f"{names_of(absent)}: no samples at all; a valid report needs every phase")

@@ -122,6 +122,8 @@ def test_names_alone_make_a_set(listing, phasors):
         ("CH1,CH2", ["0@0 100@0"], "CH2", "no three-phase set"),
         ("ia,ib,ic,3I0", [DEAD, "1@0"], "- 3I0", "ia,ib,ic have no signal"),
         ("va,vb,vc,IA THD,IB THD,IC THD,IARMS,IBRMS,ICRMS", [V, DEAD, DEAD], "va,vb,vc", ""),
+        ("U12:V,U13:V,ia,ib,ic", ["9@0 0@0", I], "- ia,ib,ic", "measured alone"),
+        ("va,vb,vc,ia,ic,ib", [DEAD, I], "va,vb,vc ia,ib,ic", "no signal on va.*\n.*ia,ib,ic: .*reversed"),
         ("i", ["5@0"], "- i", ""),
     ],
 )

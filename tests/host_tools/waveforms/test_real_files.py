@@ -129,13 +129,22 @@ def test_truncation_is_named():
         replay_of("cn220_ghbz_2013_truncated.cff")
 
 
-@pytest.mark.parametrize(
-    "name", ["ritm_binary32_2013.cfg", "demo_1991_ascii_gbk.cfg", "psl603_ascii_gbk.cfg"]
-)
+@pytest.mark.parametrize("name", ["ritm_binary32_2013.cfg", "demo_1991_ascii_gbk.cfg"])
 def test_noise_is_no_signal(name):
     valid, notes = replay_of(name)
     assert not valid
     assert f"no signal on {','.join(reference(name)['voltage_channels'])}" in notes
+
+
+def test_a_current_is_measured_beside_voltages_that_are_noise():
+    valid, notes = replay_of("psl603_ascii_gbk.cfg")
+    record = comtrade.load(
+        str(real_data("waveforms/psl603_ascii_gbk.cfg")), encoding="gbk", ignore_warnings=True
+    )
+    assert abs(next(iter(valid.values())).phasors["IA"]) == pytest.approx(
+        np.std(record.analog[0][:60]), rel=0.01
+    )
+    assert "no signal on 5-Ua,6-Ub,7-Uc" in notes
 
 
 def test_other_voltages_are_named_and_can_be_chosen():

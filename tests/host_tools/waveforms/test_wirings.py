@@ -78,6 +78,21 @@ def test_shared_cases_are_named(name, words):
         replayed(shared_case(f"files/{name}"))
 
 
+def test_a_fault_current_outlives_the_voltage():
+    reports, notes = replayed(shared_case("files/bolted_fault.cfg"))
+    during = [report for report in reports if report.time_s % 1 > 0.239]
+    assert len(during) > 10 and all(report.valid for report in during)
+    assert [abs(report.phasors["I1"]) for report in during] == pytest.approx([8000] * len(during), rel=0.01)
+    assert re.search(r"Invalid: .*1 for start-up", notes)
+
+
+def test_reports_after_the_last_sample_are_marked_as_predictions():
+    reports, notes = replayed(shared_case("files/missing_run.cfg"))
+    after = [report for report in reports if report.valid and report.time_s % 1 > 0.259]
+    assert after and all(report.predicted for report in after)
+    assert f"{sum(not report.valid for report in reports[1:])} for a long gap" in notes
+
+
 def test_a_unit_for_each_side_of_the_transformer():
     reports, _ = replayed(shared_case("files/unit_v_per_kv.cfg"), primary=True)
     assert abs(reports[-1].phasors["V1"]) == pytest.approx(63_509, rel=1e-4)

@@ -131,11 +131,12 @@ def _one_phase(inventory: Inventory, note: Note) -> Wiring:
 
 
 def _in_phase_order(inventory: Inventory, wiring: Wiring) -> Wiring:
-    """Names that give the phases stand. A set without them is put in the order of the first."""
+    """Names that give the phases stand. A set without them is put in the order of the first live one."""
     if wiring.phases == 1:
         return wiring
     is_reversed = inventory.finder.is_reversed
-    backwards = wiring.lead.found_by != "signals" and is_reversed(wiring.lead)
+    first = next(filter(inventory.size, wiring.groups), wiring.lead)
+    backwards = first.found_by != "signals" and is_reversed(first)
     groups = [
         replace(one, channels=(one.channels[0], one.channels[2], one.channels[1]))
         if one.found_by == "signals" and is_reversed(one) != backwards

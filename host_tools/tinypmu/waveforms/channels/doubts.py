@@ -30,9 +30,12 @@ def doubts(inventory: Inventory, wiring: Wiring) -> Iterator[str]:
     if lead.is_line_to_line:
         third = " and give the third" if len(lead.channels) == 2 else ""
         yield f"{lead.names} are line-to-line{third}: V1 is √3 times the phase voltage, and 30° from it"
+    first = next(filter(inventory.size, wiring.groups), lead)
+    if first != lead:
+        yield f"no signal on {lead.names}, so the frequency is that of {first.names}"
     if wiring.turns_backwards:
         yield (
-            f"check the wiring of {lead.names}: the phase order is reversed. Each phase keeps its name, "
+            f"check the wiring of {first.names}: the phase order is reversed. Each phase keeps its name, "
             f"and {'V1' if wiring.voltages else 'I1'} is taken in the order A, C, B"
         )
     if wiring.phases == 3 and (fault := _fault(inventory, lead)):
@@ -40,7 +43,7 @@ def doubts(inventory: Inventory, wiring: Wiring) -> Iterator[str]:
     finder = inventory.finder
     for group in wiring.groups[1:] if wiring.phases == 3 else ():
         if finder.is_balanced(group) and finder.is_reversed(group) != wiring.turns_backwards:
-            how = f"not that of {lead.names}" if wiring.turns_backwards else "reversed"
+            how = f"not that of {first.names}" if wiring.turns_backwards else "reversed"
             yield f"the phase order of {group.names} is {how}; --channels can swap two of them"
         if wiring.voltages and _are_swapped(finder.phasors(lead), finder.phasors(group)):
             yield f"{lead.names} surge while {group.names} sag; the file may have swapped their names"

@@ -42,6 +42,8 @@ class SetFinder:
             hinted = named_sets(pool, kind_of(pool[0]))
             hinted = [one for one in hinted if kind_of(pool[0]) or self.is_plausible(one)]
             doubted = [one for one in hinted if one.found_by == "numbers" and not self.is_plausible(one)]
+            # U12 and U13 may be just the twelfth and the thirteenth input.
+            hinted = [one for one in hinted if not (one in doubted and -1 in one.signs)]
             sure = _members(one for one in hinted if one not in doubted)
             live = [one for one in pool if one not in sure and self._scan.size([one])][:_MOST_SEARCHED]
             found = list(self._by_signals(live, _members(doubted)))
@@ -67,12 +69,11 @@ class SetFinder:
         return phasors * group.signs
 
     def is_balanced(self, group: Group, tolerance: float = _NEIGHBOURS) -> bool:
-        """In either phase order: at its best, or often. One window of a fault could be chance."""
+        """In either phase order: at the start, at its best, or often. One window of a fault may be chance."""
         phasors = self.phasors(group)
         fits = np.minimum(_misfit(phasors), _misfit(phasors[:, ::-1])) < tolerance
-        return bool(
-            fits[self._scan.best_window(group.channels)] or fits.sum() > phasors.any(axis=1).sum() / 4
-        )
+        is_often = fits.sum() > phasors.any(axis=1).sum() / 4
+        return bool(fits[0] or is_often or fits[self._scan.best_window(group.channels)])
 
     def is_reversed(self, group: Group) -> bool:
         """When it is first balanced, since a fault can turn currents round; or else for the most part."""
@@ -132,14 +133,15 @@ class SetFinder:
 
     def _matches(self, pool: list[Channel], free: set[Channel]) -> Iterator[list[Channel]]:
         """For each channel still free, the two that are most nearly it, turned by 120° either way."""
-        for first in pool:
-            others = [one for one in pool if one in free and one != first]
-            if first in free and len(others) > 1:
-                own = self._scan.phasors([first])
-                ratios = self._scan.phasors(others)[own[:, 0] != 0] / own[own[:, 0] != 0]
-                two = {int(np.median(np.abs(ratios - turn), axis=0).argmin()) for turn in _TURNS[1:]}
-                if len(two) == 2:
-                    yield sorted([first, *(others[at] for at in two)], key=lambda channel: channel.index)
+        phasors = self._scan.phasors(pool)
+        for at, first in enumerate(pool):
+            if first in free:
+                live = phasors[phasors[:, at] != 0]
+                errors = np.abs((live / live[:, [at]])[..., None] - _TURNS[1:])
+                errors[:, [one not in free for one in pool]] = np.inf
+                for error in (np.median(errors, axis=0), errors[0]):  # as a rule, or else before a fault
+                    if len(three := {at, *error.argmin(axis=0)}) == 3:
+                        yield [pool[place] for place in sorted(three)]
 
     def _spans_another(self, group: Group, sets: list[Group]) -> bool:
         """Whether signals alone show it to be the line voltages of another set."""
