@@ -94,7 +94,7 @@ def draw(kind, random, settings):
     return Disturbance(swing, start_s, start_s + min(30, 8 + 6 / freq_hz), rows, period_s, details)
 
 
-def by_firmware(disturbance, seed, nominal_hz=50, amperes=100, **settings):
+def by_firmware(disturbance, seed, nominal_hz=50, amperes=100, loss=0.0, **settings):
     """On the field supply, centred on nominal. A current keeps flowing, so an interruption stays valid."""
 
     def phasors(time_s):
@@ -103,7 +103,7 @@ def by_firmware(disturbance, seed, nominal_hz=50, amperes=100, **settings):
 
     settings = Settings(nominal_hz=nominal_hz, sample_rate_hz=2400, current_groups=1, **settings)
     signal = on_field_supply(Signal(nominal_hz, phasors), seed)
-    rig = Rig(settings, signal, disturbance.seconds, field_adc(500), seed=seed)
+    rig = Rig(settings, signal, disturbance.seconds, field_adc(500, loss=loss), seed=seed)
     return list(measure(settings, rig.blocks(), rig.start))
 
 

@@ -16,7 +16,7 @@ from tinypmu.history.layout import Frames
 from tinypmu.history.seek import byte_range, configurations_before, files_near, span_s
 from tinypmu.history.window import Window
 from tinypmu.links.address import is_capture, is_recording
-from tinypmu.links.files import no_data_error, read_file, series_in
+from tinypmu.links.files import is_gzipped, no_data_error, read_file, series_in
 from tinypmu.links.reading import is_framed
 from tinypmu.phasors.block import Block
 from tinypmu.report import utc
@@ -138,12 +138,13 @@ class Recording:
         for path in map(Path, paths):
             if path != self.path and not path.is_file():
                 continue
-            for frames in self._captured(path) if path.is_file() and is_capture(path) else self._raw(path):
+            is_packed = is_gzipped(path) or (path.is_file() and is_capture(path))
+            for frames in self._unpacked(path) if is_packed else self._raw(path):
                 self._met.update(each.pmu for each in frames.layout.configuration.pmus)
                 self._saw(*Frames(frames.layout, frames.octets[[0, -1]]).time_s)
                 yield frames
 
-    def _captured(self, path: Path) -> Iterator[Frames]:
+    def _unpacked(self, path: Path) -> Iterator[Frames]:
         gatherer, events = Gatherer(self._losses), read_file(path)
         while some := list(islice(events, _CAPTURED_EVENTS)):
             gatherer.take(some)

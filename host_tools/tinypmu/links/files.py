@@ -1,9 +1,11 @@
 """Recorded streams: a raw .c37 file, a capture, or a folder of them."""
 
+import gzip
 import heapq
 import math
 import os
 import re
+import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from itertools import chain, repeat
@@ -50,6 +52,11 @@ def no_data_error(path: Path, unread: str | None) -> UserError:
     return UserError(f"{path} holds no C37.118 data; give a raw .c37 file, a pcap or a pcapng of a stream")
 
 
+def is_gzipped(path: Path) -> bool:
+    """A recording that was compressed to save room."""
+    return path.name.lower().endswith(".c37.gz")
+
+
 def holds_frames(path: Path) -> bool:
     """Whether a file of any name has a sound frame near its start, as the dump of a serial port does."""
     with open_input(path) as file:
@@ -87,7 +94,9 @@ def series_in(folder: Path) -> list[list[str]]:
     for place, _, names in sorted(os.walk(folder)):
         for name in sorted(names):
             if name.lower().endswith(_SUFFIXES) and not name.startswith("."):
-                series[place, HOUR_AND_PART.sub("", name)].append(f"{place}{os.sep}{name}")
+                series[place, HOUR_AND_PART.sub("", name).removesuffix(".gz")].append(
+                    f"{place}{os.sep}{name}"
+                )
     if not series:
         raise UserError(f"{folder} holds no .c37 files; give a folder written by `tinypmu serve --record`")
     return list(series.values())
@@ -106,9 +115,12 @@ def read_file(path: Path) -> Iterator[Event]:
             yield from read_capture(path)
             return
         receiver = Receiver()
-        with path.open("rb", buffering=0) as file:
-            while chunk := file.read(_CHUNK_BYTES):
-                yield from receiver.feed(chunk)
+        with gzip.open(path) if is_gzipped(path) else path.open("rb", buffering=0) as file:
+            try:
+                while chunk := file.read(_CHUNK_BYTES):
+                    yield from receiver.feed(chunk)
+            except (EOFError, zlib.error, gzip.BadGzipFile):
+                yield Discarded(1, "damaged or cut-off gzip data")
         yield from receiver.finish()
     except OSError as error:
         raise UserError(

@@ -9,7 +9,7 @@ from pathlib import Path
 from tinypmu.c37118 import DataFrame, Event
 from tinypmu.links.address import Address, is_stream_file, parse_address
 from tinypmu.links.background import Background
-from tinypmu.links.files import holds_frames, merge_by_time, read_files
+from tinypmu.links.files import holds_frames, is_gzipped, merge_by_time, read_files
 from tinypmu.links.link import Link
 from tinypmu.links.transports import Ended
 from tinypmu.report import Report
@@ -55,7 +55,9 @@ def read_recordings(paths: Iterable[Path], site: Site | None = None) -> Iterator
 
 def is_framed(path: Path, pipe_holds_frames: bool) -> bool:
     """A pipe cannot be looked into and then read again, so the caller says what it expects of one."""
-    return is_stream_file(path) or (holds_frames(path) if path.is_file() else pipe_holds_frames)
+    if is_stream_file(path) or is_gzipped(path):
+        return True
+    return holds_frames(path) if path.is_file() else pipe_holds_frames
 
 
 def _reports_in(events: Iterable[Event | None]) -> Iterator[Report]:

@@ -78,6 +78,9 @@ class Block:
     def __getitem__(self, rows: slice | np.ndarray) -> "Block":
         return Block(self.pmu, self.channels, *(array[rows] for array in self._arrays()))
 
+    def copy(self) -> "Block":
+        return Block(self.pmu, self.channels, *(array.copy() for array in self._arrays()))
+
     def __add__(self, later: "Block") -> "Block":
         pairs = zip(self._arrays(), later._arrays(), strict=True)
         return Block(self.pmu, self.channels, *map(np.concatenate, pairs))

@@ -1,6 +1,7 @@
 """Bulk decoding and seeking give what reading frame by frame gives, and what tshark gives."""
 
 import cmath
+import gzip
 import random
 import subprocess
 import sys
@@ -37,7 +38,6 @@ from tinypmu.history import bulk
 from tinypmu.history import recording as recording_module
 from tinypmu.history.recording import Recording
 from tinypmu.history.window import Window
-from tinypmu.links import files
 from tinypmu.report import Report
 
 HOUR = EPOCH // 3600 * 3600
@@ -176,7 +176,6 @@ def dirty_recording(chance):
 @pytest.mark.parametrize("seed", range(12))
 def test_a_dirty_recording(tmp_path, monkeypatch, seed):
     monkeypatch.setattr(recording_module, "_CHUNK_BYTES", 997)
-    monkeypatch.setattr(files, "_CHUNK_BYTES", 40)
     (path := tmp_path / "a.c37").write_bytes(dirty_recording(random.Random(seed)))
     assert_same_as_frame_by_frame(tinypmu.read(path), path)
 
@@ -251,6 +250,15 @@ def test_a_folder_is_searched_by_name_only_if_the_names_hold(tmp_path, bytes_rea
     assert seconds(table)[::2].tolist() == [HOUR + 20.5 * 3600 + 600 * k for k in range(6)]
     assert clock_error_s or len(bytes_read) == 4
     assert tinypmu.read(tmp_path, pmus=9)["pmu"].tolist() == [9] * 288
+
+
+def test_hours_that_were_gzipped_are_read_too(tmp_path):
+    write_hours(tmp_path, 7, range(5))
+    whole, path = tinypmu.read(tmp_path), sorted(tmp_path.iterdir())[2]
+    (packed := path.with_suffix(".c37.gz")).write_bytes(gzip.compress(path.read_bytes()))
+    path.unlink()
+    assert tinypmu.read(tmp_path).equals(whole) and len(list(tinypmu.read_reports(tmp_path))) == 30
+    assert tinypmu.read(tmp_path, HOUR + 7200, HOUR + 10800).equals(tinypmu.read(packed))
 
 
 def test_frames_dated_far_from_their_files_name_are_found(tmp_path):

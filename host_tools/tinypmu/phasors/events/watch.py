@@ -56,9 +56,9 @@ class PmuWatch:
             end = int(time_s.searchsorted(self.step_end_s(time_s[first + _LEAST_REPORTS - 1])))
             if end == len(time_s):
                 break
-            self._step(run[first:end])
+            self._step(run[first:end].copy())  # the watches keep parts, which must not pin the whole run
             first = end
-        self._waiting = run[first:]
+        self._waiting = run[first:].copy()
 
     def _take_waiting(self) -> None:
         waiting, self._waiting = self._waiting, None

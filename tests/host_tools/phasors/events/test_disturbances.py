@@ -27,7 +27,7 @@ def test_from_other_makers(kind, maker):
         assert not faults(disturbance, events_in(by_another_maker(disturbance, seed, **settings)))
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "interruption"])
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("number", range(len(FIRMWARE)))
 def test_from_the_firmware(kind, number):
     settings = {"nominal_hz": 50} | FIRMWARE[number]
