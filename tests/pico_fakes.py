@@ -18,6 +18,7 @@ from tinypmu_sim.pico.chip import Chip
 from tinypmu_sim.pico.rom_kernels import RomKernels
 
 PACKAGE = "tinypmu_edge.boards.pico"
+GATHER = fold_constants((Path(tinypmu_edge.__file__).parent / "boards" / "pico" / "gather.py").read_text())
 # Each chip's own address of a block, and the RP2040's.
 BLOCKS = {
     "RP2040": {0x4004C000: 0x4004C000, 0x40058000: 0x40058000, 0x40064000: 0x40064000},
@@ -25,6 +26,7 @@ BLOCKS = {
 }
 REQUESTS = {"RP2040": {36: 36, 5: 5, 63: 63}, "RP2350": {48: 36, 5: 5, 63: 63}}
 DMA_AT, PIO_AT, USB_RAM_AT, SET, CLEAR = 0x50000000, 0x50200000, 0x50100000, 0x2000, 0x3000
+USB_FRAME_AT = 0x50110048
 DMA_FIELDS = {
     "enable": 0,
     "size": 2,
@@ -34,6 +36,12 @@ DMA_FIELDS = {
     "ring_sel": 10,
     "chain_to": 11,
 }
+
+
+def import_afresh(name):
+    for loaded in [module for module in sys.modules if module.startswith(PACKAGE)]:
+        del sys.modules[loaded]
+    return importlib.import_module(f"{PACKAGE}.{name}")
 
 
 class Instruction:
@@ -81,14 +89,14 @@ def asm_pio(set_init=None, sideset_init=(), autopush=False, push_thresh=32):
 class FakePico:
     """Imports the driver afresh, on a chip of its own. Up to the samples, its kernels are machine code."""
 
-    def __init__(self, monkeypatch, name):
+    def __init__(self, monkeypatch, name, phases=3, adc_first_pin=26):
         self.name, self.chip = name, Chip()
         self.mcu, self.clock = self.chip.mcu, self.chip.clock
-        self.channels = self.instructions = 0
+        self.channels = self.instructions = self.usb_frame = 0
         self.uart_bytes = self.chip.uart_bytes
-        gather = Path(tinypmu_edge.__file__).parent / "boards" / "pico" / "gather.py"
-        source = fold_constants(gather.read_text()) + translate("rom", [adc.convert, adc.fade, adc.lose])
-        self.kernels = RomKernels(source, self.chip)
+        source = GATHER + translate("rom", [adc.fade, adc.lose], phases)
+        self.kernels = RomKernels(source, self.chip, phases)
+        self.adc_first_pin, self.held = adc_first_pin, set()
 
         def bound(kind):
             return type(kind.__name__, (kind,), {"pico": self})
@@ -96,7 +104,7 @@ class FakePico:
         machine = SimpleNamespace(
             mem16=self, mem32=self, Pin=bound(Pin), UART=bound(Uart), freq=self.set_frequency
         )
-        machine.ADC, machine.WDT = lambda pin: self.write(0x4004C000 + SET, 1), None
+        machine.ADC, machine.WDT = self.open_adc, dict
         rp2 = SimpleNamespace(asm_pio=asm_pio, DMA=bound(Dma), StateMachine=bound(StateMachine))
         rp2.PIO = SimpleNamespace(OUT_HIGH=3)
         modules = {
@@ -104,7 +112,8 @@ class FakePico:
             "rp2": rp2,
             "uctypes": SimpleNamespace(addressof=self.kernels.address_of),
             "micropython": SimpleNamespace(
-                asm_thumb=lambda function: getattr(self.kernels, function.__name__)
+                asm_thumb=lambda function: getattr(self.kernels, function.__name__),
+                **dict.fromkeys(["heap_lock", "heap_unlock", "kbd_intr", "alloc_emergency_exception_buf"], int),
             ),
             "tinypmu_edge.translated": self.kernels,
         }
@@ -113,13 +122,17 @@ class FakePico:
         monkeypatch.setattr(sys.implementation, "_machine", f"Raspberry Pi Pico with {name}", raising=False)
         for function in (self.sleep_ms, self.ticks_us, self.ticks_ms, self.ticks_diff):
             monkeypatch.setattr(time, function.__name__, function, raising=False)
-        for loaded in [module for module in sys.modules if module.startswith(PACKAGE)]:
-            del sys.modules[loaded]
-        self.main = importlib.import_module(f"{PACKAGE}.main")
+        self.main = import_afresh("main")
+        self.main.chip.HAS_FPU = False  # the machine code runs on a Cortex-M0+ here
         self.ring, self.usb = (sys.modules[f"{PACKAGE}.{module}"] for module in ("ring", "usb"))
         # Whatever machine code or DMA touches must be in the chip's RAM.
         plan = self.ring.plan
         self.ring.bytearray, self.ring.plan = self.kernels.bytes, lambda *given: self.in_ram(plan(*given))
+
+    def open_adc(self, pin):
+        if not 0 <= pin.number - self.adc_first_pin < 4:
+            raise ValueError("Pin doesn't have ADC capabilities")
+        self.write(0x4004C000 + SET, 1)
 
     def in_ram(self, content):
         copy = self.kernels.bytes(len(content))
@@ -129,7 +142,7 @@ class FakePico:
     def address(self, where):
         if not isinstance(where, int):
             return self.kernels.address_of(where)
-        if where >> 28 == 2 or where >> 16 in (PIO_AT >> 16, USB_RAM_AT >> 16):
+        if where >> 28 == 2 or where & ~0xFFFF in (DMA_AT, PIO_AT, USB_RAM_AT):
             return where
         return BLOCKS[self.name][where & ~0x3FFF] | where & 0x3FFF
 
@@ -137,7 +150,7 @@ class FakePico:
         self.mcu.write_uint32(address, value)
 
     def __getitem__(self, address):
-        return self.mcu.read_uint32(self.address(address))
+        return self.usb_frame if address == USB_FRAME_AT else self.mcu.read_uint32(self.address(address))
 
     def __setitem__(self, address, value):
         self.write(self.address(address), value)
@@ -176,6 +189,8 @@ class Pin:
     def value(self, level):
         self.pico.write(0xD0000014 if level else 0xD0000018, 1 << self.number)
 
+    __call__ = value
+
     def on(self):
         self.value(1)
 
@@ -186,6 +201,10 @@ class Pin:
 class Uart:
     def __init__(self, number, baud, rxbuf, tx, rx):
         assert (number, baud, tx.number, rx.number) == (0, 9600, 0, 1)
+        self.pico.held.add("UART")
+
+    def deinit(self):
+        self.pico.held.discard("UART")
 
     def any(self):
         return len(self.pico.uart_bytes)
@@ -201,6 +220,10 @@ class Dma:
     def __init__(self):
         self.channel, self.pico.channels = self.pico.channels, self.pico.channels + 1
         self.at = DMA_AT + 0x40 * self.channel
+        self.pico.held.add(f"DMA {self.channel}")
+
+    def close(self):
+        self.pico.held.remove(f"DMA {self.channel}")
 
     def pack_ctrl(self, treq_sel=63, **fields):
         fields = {"enable": 1, "size": 2, "inc_read": 1, "inc_write": 1, "chain_to": self.channel} | fields

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
 
 _STOP, _START, _SEND_HEADER, _SEND_CFG2 = 1, 2, 3, 5
 _ANNOUNCE_EVERY_S = 60  # so that a listener that cannot send commands learns the configuration
-_COMMAND_BYTES = 18
-_READ_BYTES = 32
+_SYNC, _COMMAND_BYTES = 0xAA, 18
+_READ_BYTES = 30  # from 32 up, MicroPython's SPI uses DMA, and a read can fail
 
 
 class Port:
@@ -125,7 +125,7 @@ class Inbox:
 
     def __init__(self, kernels: "Kernels", link: "Link", id_code: int) -> None:
         self._kernels, self._link = kernels, link
-        self._opening = bytes([0xAA, 0x41, 0, _COMMAND_BYTES, id_code >> 8, id_code & 0xFF])
+        self._opening = bytes([_SYNC, 0x41, 0, _COMMAND_BYTES, id_code >> 8, id_code & 0xFF])
         self._chunk = bytearray(_READ_BYTES)
         self._at = self._end = 0
         self._frame, self._length = bytearray(_COMMAND_BYTES), 0
@@ -139,8 +139,10 @@ class Inbox:
         """The next command's code in the chunk, or 0."""
         frame = self._frame
         while self._at < self._end:
-            frame[self._length] = self._chunk[self._at]
+            frame[self._length] = byte = self._chunk[self._at]
             self._at += 1
+            if byte != _SYNC and not self._length:
+                continue
             self._length += 1
             if self._length == _COMMAND_BYTES and self._kernels.crc(frame, _COMMAND_BYTES) == 0:
                 self._length = 0

@@ -1,19 +1,26 @@
 """Both converters, the DMA ring and the pulse counter, against registers and pins, with the shipped loop."""
 
+import sys
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from pico_fakes import FakePico
+from pico_fakes import GATHER, PACKAGE, FakePico
+from tinypmu.firmware.bundle import compile_module
 from tinypmu.firmware.connection import STOP_PHRASE
 from tinypmu.firmware.hosted import MemoryLink, decode_reports
+from tinypmu.firmware.pico_models import MODELS
 from tinypmu.firmware.pico_settings import encode_stored, stored_settings
 from tinypmu.firmware.settings_file import SettingsFile, Table
+from tinypmu.firmware.translate import translate
 from tinypmu_edge import status
+from tinypmu_edge.kernels import adc
 from tinypmu_edge.kernels.track import CLIPPED
 from tinypmu_edge.pmu import Pmu
 from tinypmu_edge.timekeeper import SAMPLE_MASK
+from tinypmu_sim.cortex import CortexKernels, assembler_functions
 from tinypmu_sim.pico.wiring import Ad7606, Bench, Receiver, Sensors
 from tinypmu_sim.rig import Rig
 from tinypmu_sim.signals import changed, steady
@@ -26,24 +33,26 @@ class Board:
     """It starts 50 ms before the first pulse. The rates are low because the fakes are slow."""
 
     def __init__(
-        self, monkeypatch, converter="adc", chip="RP2040", rate_hz=1200, rounds=1, wired=True, **pico
+        self, monkeypatch, converter="adc", model="pico", rate_hz=1200, rounds=1, wired=True, **given
     ):
-        self.pico, has_currents = FakePico(monkeypatch, chip), converter == "ad7606"
-        values = {"current_groups": int(has_currents), "pico": {"converter": converter, **pico}}
-        stored = stored_settings(SettingsFile(Table(values, "")), "pico" if chip == "RP2040" else "pico2", "")
-        stored["pmu"]["sample_rate_hz"], stored["board"]["oversampling"] = (
-            800 if has_currents else rate_hz,
-            rounds,
-        )
-        signal = steady(50, 0.4, 1.0, unbalance=(1, 1.05, 0.9), currents=[0.5 - 0.2j] * has_currents)
+        model, has_ad7606 = replace(MODELS[model], machine=""), converter == "ad7606"
+        values = {key: given.pop(key) for key in ("wiring", "current_groups") if key in given}
+        values = {"current_groups": int(has_ad7606), "pico": {"converter": converter, **given}} | values
+        phases, chip = 1 if "wiring" in values else 3, "RP2040" if model.board_name == "pico" else "RP2350"
+        self.pico = FakePico(monkeypatch, chip, phases, model.adc_first_pin)
+        stored = stored_settings(SettingsFile(Table(values, "")), model)
+        stored["pmu"]["sample_rate_hz"] = 800 if has_ad7606 else rate_hz
+        stored["board"]["oversampling"] = rounds
+        currents = [0.5 - 0.2j, 0.3j][: values["current_groups"]]
+        signal = steady(50, 0.4, 1.0, unbalance=(1, 1.05, 0.9), currents=currents)
         self.bench = Bench(self.pico.chip, signal, skew_ppm=-45)
+        self.bench.phases = phases
         self.pico.sleep_ms(950)
         self.receiver = Receiver(self.bench)
-        if wired:
-            range_volts = pico.get("range_volts", 5)
-            self.inputs = (
-                Ad7606(self.bench, 6, range_volts) if has_currents else Sensors(self.bench, True, 0.6)
-            )
+        if wired and has_ad7606:
+            self.inputs = Ad7606(self.bench, 6, given.get("range_volts", 5))
+        elif wired:
+            self.inputs = Sensors(self.bench, is_linear=True, noise_codes=0.6)
         self.settings, self.ring, self.gps = self.pico.main.open_board(stored)
         self.link = MemoryLink()
         self.pmu = Pmu(self.settings, self.pico.kernels, self.ring, self.gps, self.link)
@@ -54,7 +63,9 @@ class Board:
         while self.bench.time_s < time_s:
             self.pmu.step()
             self.gps.listen()
-            self.pico.sleep_ms(1 if self.ring.waiting() else 9)
+            self.gps.forget_stale_name()
+            self.pico.sleep_ms(0.2)
+            self.ring.wait(self.pmu.samples_left)
         return Rig(self.settings, self.bench.signal, 0).judge(self.reports())
 
     def reports(self):
@@ -77,10 +88,12 @@ def assert_never_wrong(outcome, tve_percent=0.3):
 @pytest.mark.parametrize(
     "options",
     [
-        {"chip": "RP2040", "rate_hz": 2400, "rounds": 4},
-        {"chip": "RP2350"},
-        {"chip": "RP2040", "converter": "ad7606", "range_volts": 10},
-        {"chip": "RP2350", "converter": "ad7606"},
+        {"rate_hz": 2400, "rounds": 4},
+        {"model": "rp2350b"},
+        {"converter": "ad7606", "range_volts": 10},
+        {"model": "pico2", "converter": "ad7606"},
+        {"wiring": "single-phase", "rounds": 4},
+        {"wiring": "single-phase", "current_groups": 1, "rounds": 2, "model": "pico2"},
     ],
     ids=str,
 )
@@ -97,7 +110,6 @@ def test_every_phase_is_measured_against_utc(monkeypatch, options):
 def test_every_counter_wraps_without_a_trace(monkeypatch):
     board = Board(monkeypatch, rate_hz=2400, rounds=2)
     ring, counter = board.ring, board.pico.mcu.pio[0].machines[0]
-    board.pico.ring._LAP = ring._filler.count = 1 << 14  # of 1.1 s
     ring.number = SAMPLE_MASK - 4000
     board.pmu.time._next_sample += ring.number
     board.pico.sleep_ms(1)
@@ -223,7 +235,7 @@ def test_without_gps_it_measures_unsynchronised(monkeypatch):
 )
 def test_damaged_settings_give_a_message_and_no_frames(monkeypatch, tmp_path, capsys, damage):
     pico = FakePico(monkeypatch, "RP2040")
-    content = damage(encode_stored(stored_settings(SettingsFile(Table({}, "")), "pico")))
+    content = damage(encode_stored(stored_settings(SettingsFile(Table({}, "")), MODELS["pico"])))
     monkeypatch.chdir(tmp_path)
     if content is not None:
         (tmp_path / "tinypmu.json").write_bytes(content)
@@ -241,14 +253,63 @@ def test_damaged_settings_give_a_message_and_no_frames(monkeypatch, tmp_path, ca
     )
 
 
+@pytest.mark.parametrize("when", ["starting", "running"])
+def test_every_peripheral_is_released_after_a_failure(monkeypatch, tmp_path, when):
+    pico, taken = FakePico(monkeypatch, "RP2040"), set()
+    monkeypatch.chdir(tmp_path)
+    stored = stored_settings(SettingsFile(Table({}, "")), MODELS["pico"])
+    (tmp_path / "tinypmu.json").write_bytes(encode_stored(stored))
+
+    def fail(*_):
+        taken.update(pico.held)
+        raise KeyboardInterrupt
+
+    pico.main.UsbLink, pico.main._serve = fail if when == "starting" else MemoryLink, fail
+    with pytest.raises(KeyboardInterrupt):
+        pico.main.main()
+
+    assert taken == {"UART", "DMA 0", "DMA 1", "DMA 2"} and not pico.held
+    assert not pico.mcu.adc.cs & 8 and not any(machine.enabled for machine in pico.mcu.pio[0].machines)
+
+
+@pytest.mark.parametrize("has_fpu", [False, True])
+@pytest.mark.parametrize(("low", "zero", "high", "rounds"), [(32, 2048, 4063, 16), (-32767, 0, 32766, 1)])
+def test_the_gather_loop_gives_exact_sums_on_both_processors(monkeypatch, has_fpu, low, zero, high, rounds):
+    pico, random = FakePico(monkeypatch, "RP2040"), np.random.default_rng(0)
+    kernels, add_up = pico.kernels, pico.kernels.add_up
+    if has_fpu:
+        kernels = CortexKernels(translate("fpu", [adc.lose]))
+        add_up = kernels.load("add_up", assembler_functions(compile_module("g.py", GATHER, "armv7emsp"))[0])
+    codes = random.integers(low, high + 1, (60, rounds, 2))
+    codes[:5] = np.array([zero, zero + 1, zero - 1, low, high])[:, None, None]
+    codes[5, -1], codes[6, 0, 0] = (low - 1, high + 1), 0x8000 | 2000
+    ring, samples = kernels.ints(codes.size // 2), kernels.floats(6 * 62)
+    ring.view(np.uint16)[:] = codes.flatten()
+    address = 0x2000_0000 + samples.ctypes.data - kernels._ram.ctypes.data
+    converter = SimpleNamespace(low=low, high=high, rounds=rounds, inputs=2, error_bit=0x8000 * (rounds > 1))
+    words = sys.modules[f"{PACKAGE}.gather"].plan(
+        converter, [(1, address, zero), (0, address + 4, zero)], has_fpu
+    )
+    plan = kernels.ints(len(words) // 4)
+    plan[:] = np.frombuffer(words, np.int32)
+
+    add_up(plan, ring, 60, 2)
+
+    rows, sound = samples.reshape(-1, 6)[2:], np.r_[:5, 7:60]
+    assert np.array_equal(rows[sound][:, [1, 0]], (codes - zero).sum(axis=1)[sound])
+    assert (rows[sound, 3:5] == 1).all() and (rows[5, 3:5] == np.float32(CLIPPED)).all()
+    assert rows[6, 4] == (0 if rounds > 1 else 1) and np.isfinite(rows).all() and not samples[:12].any()
+
+
 class SlowReader:
     """TinyUSB's side of the port: a queue of 256 bytes, from which the endpoint takes 64 when it is idle."""
 
     def __init__(self, pico):
         self.pico, self.queue, self.packet, self.received = pico, b"", b"", b""
+        self.is_suspended = False
 
     def run_task(self):
-        if not self.packet:
+        if not self.packet and not self.is_suspended:
             self.packet, self.queue = self.queue[:64], self.queue[64:]
         self.pico.mcu.usb_dpram[0x91] = 4 * bool(self.packet)
 
@@ -258,7 +319,7 @@ class SlowReader:
 
     def ipoll(self, timeout):
         self.run_task()
-        return [None] * (len(self.queue) < 256)
+        return [None] * (self.is_suspended or len(self.queue) < 256)
 
     def write(self, buffer, start, count):
         self.run_task()
@@ -279,9 +340,11 @@ def test_the_usb_link_never_writes_more_than_fits(monkeypatch, packets_per_write
     pico.usb.sys = SimpleNamespace(stdin=SimpleNamespace(buffer=None), stdout=SimpleNamespace(buffer=reader))
     link = pico.usb.UsbLink()
 
-    for _ in range(300):
+    for step in range(400):
+        reader.is_suspended = 100 <= step < 200
+        pico.usb_frame += not reader.is_suspended
         sent += link.write(data, sent, int(random.integers(1, 400)))
-        for _ in range(random.poisson(packets_per_write)):
+        for _ in range(0 if reader.is_suspended else random.poisson(packets_per_write)):
             reader.run_task()
             reader.take_packet()
 

@@ -23,6 +23,7 @@ MAIN_PATH = "main.py"
 _MAIN = b"from tinypmu_edge.boards.pico.main import main\n\nmain()\n"
 _PACKAGE = Path(tinypmu_edge.__file__).parent
 _NEVER_SHIPPED = {"hardware.py", "matrix_form.py"}
+_translated = cache(translate)
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def sources(target: str, phases: int = 3, without: Collection[str] = ()) -> dict
     paths = [*_PACKAGE.glob("*.py"), *_PACKAGE.glob("boards/**/*.py")]
     shipped = [path for path in sorted(paths) if path.name not in {*_NEVER_SHIPPED, *without}]
     texts = {path.relative_to(_PACKAGE.parent).as_posix(): path.read_text("utf-8") for path in shipped}
-    return texts | {KERNELS_MODULE: translate(target, phases=phases)}
+    return texts | {KERNELS_MODULE: _translated(target, phases=phases)}
 
 
 def board_sources(board_name: str, stored: dict[str, Any] | None) -> dict[str, str]:
@@ -112,6 +113,13 @@ def bundle(board_name: str, stored: dict[str, Any] | None = None) -> dict[str, b
         path.removesuffix(".py") + ".mpy": compile_module(path, fold_constants(source), architecture)
         for path, source in board_sources(board_name, stored).items()
     } | {MAIN_PATH: _MAIN}
+
+
+def mpy_format(board_name: str) -> int:
+    """What the installed mpy-cross writes for this board, as `sys.implementation._mpy` would put it."""
+    source = "@micropython.viper\ndef native(): pass\n"  # only native code has a sub-version
+    _, version, flags = compile_module("native.py", source, BOARDS[board_name].architecture)[:3]
+    return version | (flags & 0x3F) << 8
 
 
 def write_files(files: dict[str, bytes], folder: Path) -> None:

@@ -20,11 +20,15 @@ _RASPBERRY_PI = 0x2E8A  # USB vendor
 _RAW_PROMPT = b"raw REPL; CTRL-B to exit\r\n>"
 _PATIENCE_S = 30
 _KNOCK_EVERY_S = 1.5
-# MicroPython cannot stop a watchdog, but the chip can: this clears ENABLE.
-_STOP_WATCHDOG = """\
+# MicroPython cannot stop a watchdog, but the chip can: this clears ENABLE. And earlier firmware left its UART
+# open, which a soft reset may not close: this disables the UARTs' interrupts, until one is opened again.
+_MAKE_QUIET = """\
 import sys, machine
 if sys.platform == 'rp2':
-    machine.mem32[0x400DB000 if 'RP2350' in sys.implementation._machine else 0x4005B000] = 1 << 30
+    is_rp2350 = 'RP2350' in sys.implementation._machine
+    machine.mem32[0x400DB000 if is_rp2350 else 0x4005B000] = 1 << 30
+    if 'tinypmu_edge.boards.pico.gps' in getattr(sys, 'modules', ()):
+        machine.mem32[0xE000E180 + 4 * is_rp2350] = 3 << (1 if is_rp2350 else 20)
 """
 
 
@@ -97,7 +101,7 @@ def break_in(port: str | None = None) -> SerialTransport:
         with link_errors(transport.device_name):
             _knock(transport)
             transport.serial.timeout = _PATIENCE_S
-            transport.exec(_STOP_WATCHDOG)
+            transport.exec(_MAKE_QUIET)
             transport.enter_raw_repl(soft_reset=True, timeout_overall=_PATIENCE_S)
     except BaseException:
         transport.serial.close()

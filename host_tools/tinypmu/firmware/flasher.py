@@ -4,28 +4,48 @@ import base64
 import hashlib
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
+from typing import Any
 
+from mpremote.transport import TransportExecError
 from mpremote.transport_serial import SerialTransport
 
 from tinypmu.c37118 import DataFrame, Decoder
 from tinypmu.errors import UserError
+from tinypmu_edge.settings import Settings
 
-from .bundle import MAIN_PATH, bundle
+from .bundle import MAIN_PATH, bundle, mpy_format
 from .connection import break_in, link_errors, restart, start_main
+from .pico_budget import free_bytes, pico_cycles_per_s
+from .pico_models import MODELS, Model, find_model
 from .pico_settings import SETTINGS_PATH, decode_stored, encode_stored, stored_settings
 from .settings_file import SettingsFile, Table, load_settings
 
-__all__ = ["flash"]
+__all__ = ["check", "flash"]
 
 _OLDEST_VERSION = (1, 23, 0)
-_MPY_VERSION = 6 | 3 << 8  # of the files that mpy-cross writes: 6.3
-_ARCHITECTURES = {("RP2040", 4): "pico", ("RP2350", 7): "pico2"}  # MicroPython's armv6m and armv7emsp
+_CHIPS = {"RP2040": "pico", "RP2350": "pico2"}
+_FORMAT_MASK, _ARCHITECTURE_MASK = 0x3FF, 0x3C00  # of `sys.implementation._mpy`
+_SYSINFO_PACKAGE = 0x40000004  # of an RP2350: odd for an A, even for a B
 _PACKAGE = "tinypmu_edge"
 _DRAFT, _CHUNK_BYTES = "tinypmu.part", 2048
 _FIRST_FRAME_S = 60
 _COMPLAINTS = (b"tinypmu cannot start: ", b"Error: ")
+_W5500_VERSION = 4
+_W5500_PROBE = """\
+import time
+from machine import SPI, Pin
+miso, cs, sck, mosi, reset = map(Pin, range({first_pin}, {first_pin} + 5))
+spi, answer = SPI({first_pin} >> 3 & 1, 1000000, sck=sck, mosi=mosi, miso=miso), bytearray(4)
+cs.init(Pin.OUT, value=1)
+reset.init(Pin.OUT, value=1)
+time.sleep_ms(100)
+cs(0)
+spi.write_readinto(bytes([0, 0x39, 0, 0]), answer)
+cs(1)
+"""
 _HELPERS = """\
 import binascii, hashlib, os
 def digests(path):
@@ -48,30 +68,44 @@ def digests(path):
 
 def identify(platform: str, machine: str, version: tuple[int, ...], mpy: int) -> str:
     """The board's name in `bundle.BOARDS`."""
-    chip = next((chip for chip in ("RP2040", "RP2350") if platform == "rp2" and chip in machine), None)
-    if chip is None:
+    name = next((name for chip, name in _CHIPS.items() if platform == "rp2" and chip in machine), None)
+    if name is None:
         raise UserError(f"{machine or platform} is not supported; use a Pico 2, a Pico or another RP2 board")
-    named = ".".join(map(str, version))
+    named, written = ".".join(map(str, version)), mpy_format(name)
     if version < _OLDEST_VERSION:
         raise UserError(
             f"MicroPython {named} is too old; install 1.23 or later from micropython.org/download"
         )
-    if mpy & 0x3FF != _MPY_VERSION:
+    if (mpy ^ written) & _FORMAT_MASK:
+        wanted, given = (f"{each & 0xFF}.{each >> 8 & 3}" for each in (mpy, written))
         raise UserError(
-            f"MicroPython {named} cannot load this tinypmu's code; install 1.28, or upgrade tinypmu"
+            f"MicroPython {named} cannot load format {given}, which this mpy-cross writes, only {wanted}; "
+            "install the same version of both, with pip for mpy-cross"
         )
-    if (chip, mpy >> 10 & 15) not in _ARCHITECTURES:
+    if (mpy ^ written) & _ARCHITECTURE_MASK:
         raise UserError(
             f"{machine} runs a MicroPython for RISC-V or without native code; install the Arm build"
         )
-    return _ARCHITECTURES[chip, mpy >> 10 & 15]
+    return name
 
 
-def _survey(board: SerialTransport) -> tuple[str, str]:
-    board.exec("import sys\ni = sys.implementation")
+def _ask(board: SerialTransport, expression: str) -> Any:
+    """None if the board cannot say."""
+    with suppress(TransportExecError):
+        return board.eval(expression)
+    return None
+
+
+def _survey(board: SerialTransport) -> Model:
+    board.exec("import gc, machine, sys\ni = sys.implementation")
     question = "(sys.platform, getattr(i, '_machine', ''), tuple(i.version)[:3], getattr(i, '_mpy', 0))"
     platform, machine, version, mpy = board.eval(question)
-    return identify(platform, machine, version, mpy), machine
+    name = identify(platform, machine, version, mpy)
+    heap_bytes = _ask(board, "gc.mem_free() + gc.mem_alloc()") or MODELS[name].heap_bytes
+    model = Model(name, machine, heap_bytes)
+    if name == "pico2" and _ask(board, f"machine.mem32[{_SYSINFO_PACKAGE}] & 1") == 0:
+        return replace(model, adc_first_pin=40 if _ask(board, "bool(machine.ADC(machine.Pin(40)))") else None)
+    return model
 
 
 def _digests(board: SerialTransport, *paths: str) -> dict[str, bytes | None]:
@@ -132,7 +166,7 @@ def _copy(board: SerialTransport, files: dict[str, bytes], say: Callable[[str], 
             _write(board, path, files[path])
 
 
-def _await_report(board: SerialTransport) -> None:
+def _await_report(board: SerialTransport, advice: str) -> None:
     serial, decoder, heard = board.serial, Decoder(), b""
     serial.timeout, give_up_s = 0.2, time.monotonic() + _FIRST_FRAME_S
     while time.monotonic() < give_up_s:
@@ -143,28 +177,58 @@ def _await_report(board: SerialTransport) -> None:
         for line in heard.split(b"\r\n")[:-1]:
             if any(complaint in line for complaint in _COMPLAINTS):
                 cause = line.decode(errors="replace").partition(";")[0]
-                raise UserError(f"the firmware was copied but stopped with: {cause}; check for a boot.py")
-    raise UserError("the firmware was copied but sends nothing; plug the board in again")
+                raise UserError(f"the firmware was copied but stopped with: {cause}; {advice}")
+    raise UserError(f"the firmware was copied but sends nothing; {advice}")
+
+
+def _look_for_w5500(board: SerialTransport, first_pin: int, say: Callable[[str], None]) -> None:
+    """The firmware would wait for the chip in silence."""
+    board.exec(_W5500_PROBE.format(first_pin=first_pin))
+    if board.eval("answer[3]") != _W5500_VERSION:
+        say(f"no W5500 answers on GPIO {first_pin} to {first_pin + 4}; Ethernet will start when one does")
+
+
+def _load(settings_path: Path) -> SettingsFile:
+    file = load_settings(settings_path)
+    if not file.top.values:
+        raise UserError(f"{settings_path} holds no settings; for the defaults, write id = 1 in it")
+    return file
+
+
+def check(model_name: str, settings_path: Path | None) -> str:
+    """Refuse what `flash` would refuse on this model of board, or say how it would run."""
+    model = find_model(model_name)
+    file = load_settings(None) if settings_path is None else _load(settings_path)
+    stored = stored_settings(file, model)
+    settings, board = Settings(**stored["pmu"]), stored["board"]
+    facts = [f"{settings.wiring}, {settings.sample_rate_hz:g} samples/s at {board['megahertz']} MHz"]
+    if model.board_name == "pico":
+        facts.append(f"about {pico_cycles_per_s(settings, board) / board['megahertz'] / 1e4:.0f} % busy")
+    facts.append(f"about {free_bytes(model.board_name, stored, model.heap_bytes, file.top) // 1000} KB free")
+    return f"a {model.machine} can run {file.top.place}: {', '.join(facts)}"
 
 
 def flash(port: str | None, settings_path: Path | None, say: Callable[[str], None]) -> str:
     """Return the port, on which the firmware is by then running."""
-    file = None if settings_path is None else load_settings(settings_path)
-    if file and not file.top.values:
-        raise UserError(f"{settings_path} holds no settings; for the defaults, write id = 1 in it")
+    file = None if settings_path is None else _load(settings_path)
     if file:
-        stored_settings(file, "pico2", machine="")  # what no board can do is refused before one is touched
+        stored_settings(file, MODELS["rp2350b"])  # what no board can do is refused before one is touched
     board = break_in(port)
     with closing(board.serial), link_errors(board.device_name):
         try:
-            board_name, machine = _survey(board)
-            say(f"found {machine} on {board.device_name}")
-            stored = stored_settings(file or _kept_settings(board, say), board_name, machine)
+            model = _survey(board)
+            say(f"found {model.machine} on {board.device_name}")
+            file = file or _kept_settings(board, say)
+            stored = stored_settings(file, model)
+            free_bytes(model.board_name, stored, model.heap_bytes, file.top)
         except UserError:
             restart(board)
             raise
-        _copy(board, bundle(board_name) | {SETTINGS_PATH: encode_stored(stored)}, say)
+        _copy(board, bundle(model.board_name, stored) | {SETTINGS_PATH: encode_stored(stored)}, say)
+        if ethernet := stored["board"]["ethernet"]:
+            _look_for_w5500(board, ethernet["first_pin"], say)
+        advice = "remove its boot.py" if board.fs_exists("boot.py") else "plug the board in again, and retry"
         start_main(board)
         if stored["pmu"].get("unsolicited", True):
-            _await_report(board)
+            _await_report(board, advice)
     return board.device_name

@@ -1,19 +1,18 @@
-"""From a settings file to what a Pico stores: checked against its pins, its converter and its speed."""
+"""From a settings file to what a Pico stores: checked against its converter, its pins and its speed."""
 
 import json
 import zlib
 from typing import Any
 
 from tinypmu.errors import did_you_mean
-from tinypmu_edge.design import window_taps
-from tinypmu_edge.kernels.track import track_current, track_voltage
 from tinypmu_edge.settings import Settings
 
+from . import pico_network
+from .pico_budget import pico_megahertz
+from .pico_models import Model
 from .settings_file import SettingsFile, Table
-from .translate.trace import trace
 
 SETTINGS_PATH = "tinypmu.json"
-MAX_BUSY_SHARE = 0.75
 
 _KEYS = (
     "converter",
@@ -24,46 +23,17 @@ _KEYS = (
     "gps_baud",
     "led_pin",
     "ad7606_first_pin",
+    *pico_network.KEYS,
 )
-_CONVERTERS = ("adc", "ad7606")
+_CONVERTERS = {"adc": 3, "ad7606": 6}  # and their channels
 _UART_RX_PINS = (1, 5, 9, 13, 17, 21, 25, 29)
 _WIRELESS_PINS = (23, 24, 25, 29)
+_EVB_FIRST_PIN = 16  # a W5500-EVB also wires its chip's interrupt to the pin after RESET
 _LOWEST_HZ, _HIGHEST_HZ = 2400, 10_000  # what the filter is proven at
 _FLOOR_SHARE = 0.01  # of the converter's largest amplitude
 _DEFAULT_HZ = {"pico": 2400, "pico2": 9600}
 _CONVERSIONS_PER_S = {"pico": 120_000, "pico2": 240_000}  # as many as the board can afford to add up
-_PICO_MEGAHERTZ, _PICO2_MEGAHERTZ = (132, 192), 150
-
-
-def _cycles_per_sample(groups: int) -> int:
-    voltage, current = (
-        sum(bool(value.operands) for value in trace(kernel).values)
-        for kernel in (track_voltage, track_current)
-    )
-    return 70 * (voltage + current * (groups - 1)) + 500 * groups
-
-
-def pico_cycles_per_s(settings: Settings) -> float:
-    """What an RP2040 spends. The figures are fitted to the emulated board, whose tests hold them to it."""
-    currents, taps = settings.groups - 1, len(window_taps(settings))
-    per_tick = 155_000 + 15_000 * currents + 300 * taps
-    per_report = 190_000 + 40_000 * currents + 1100 * taps * settings.groups
-    slow = per_tick * settings.ticks_per_second + per_report * settings.report_rate
-    adding_up = 0 if currents else 20 * _CONVERSIONS_PER_S["pico"]
-    return _cycles_per_sample(settings.groups) * settings.sample_rate_hz + slow + adding_up
-
-
-def _pico_megahertz(settings: Settings, table: Table) -> int:
-    needed = pico_cycles_per_s(settings)
-    for megahertz in _PICO_MEGAHERTZ:
-        if (excess := needed - MAX_BUSY_SHARE * megahertz * 1e6) <= 0:
-            return megahertz
-    most_hz = settings.sample_rate_hz - excess / _cycles_per_sample(settings.groups)
-    raise table.fault(
-        f"a Pico cannot hold {settings.sample_rate_hz:g} samples/s, which with these settings would keep it "
-        f"{needed / megahertz / 1e4:.0f} % busy; set sample_rate_hz to {most_hz // 100 * 100:g} or less, "
-        "or use a Pico 2"
-    )
+_PICO2_MEGAHERTZ = 150
 
 
 def _converter(table: Table) -> dict[str, Any]:
@@ -83,32 +53,43 @@ def _converter(table: Table) -> dict[str, Any]:
     return {"converter": converter, "range_volts": range_volts, "reference_volts": reference_volts}
 
 
-def _pins(table: Table, converter: dict[str, Any], machine: str) -> dict[str, Any]:
-    is_official = machine.startswith("Raspberry Pi Pico")
-    is_wireless = is_official and " W " in machine
+def _adc_claims(table: Table, board: dict[str, Any], model: Model, channels: int) -> list[tuple[int, str]]:
+    if model.adc_first_pin is None:
+        raise table.fault(
+            "this is an RP2350B, whose ADC is on GPIO 40 and up, but its MicroPython is for an RP2350A; "
+            'install a build for an RP2350B board, or set converter = "ad7606"'
+        )
+    if board["reference_volts"] and model.is_official:
+        raise table.fault("this board does not bring out GPIO 29, the fourth ADC pin; remove reference_volts")
+    inputs = [*range(channels), *[3] * bool(board["reference_volts"])]
+    return [(model.adc_first_pin + index, "the ADC") for index in inputs]
+
+
+def _pins(table: Table, board: dict[str, Any], model: Model, channels: int) -> dict[str, Any]:
+    is_plain = model.is_official and not model.is_wireless
+    has_led = is_plain or model.machine.startswith("W5500-EVB")
     pins = {
         "pulse_pin": table.get("pulse_pin", int, 2),
         "gps_pin": table.get("gps_pin", int, 1),
         "ad7606_first_pin": table.get("ad7606_first_pin", int, 6),
-        "led_pin": table.get("led_pin", int, 25 if is_official and not is_wireless else None),
-        "smps_pin": 23 if is_official and not is_wireless else None,
+        "adc_first_pin": model.adc_first_pin,
+        "led_pin": table.get("led_pin", int, 25 if has_led else None),
+        "smps_pin": 23 if is_plain else None,
     }
     if pins["gps_pin"] not in _UART_RX_PINS:
         raise table.fault(f"gps_pin is {pins['gps_pin']}; a UART receives only on GPIO 1, 5, 9, 13, 17 or 21")
-    claims = [(pin, "the wireless chip") for pin in _WIRELESS_PINS if is_wireless]
-    if converter["converter"] == "ad7606":
+    owners = {pin: "the wireless chip" for pin in _WIRELESS_PINS if model.is_wireless}
+    claims = []
+    if board["converter"] == "ad7606":
         claims += [(pins["ad7606_first_pin"] + offset, "the AD7606") for offset in range(6)]
-    elif converter["reference_volts"] and is_official:
-        raise table.fault("this board does not bring out GPIO 29, the fourth ADC pin; remove reference_volts")
     else:
-        claims += [(pin, "the ADC") for pin in range(26, 30 if converter["reference_volts"] else 29)]
+        owners.update(_adc_claims(table, board, model, channels))
+    if board["ethernet"]:
+        first = board["ethernet"]["first_pin"]
+        claims += [(first + offset, "the W5500") for offset in range(5 + (first == _EVB_FIRST_PIN))]
     claims += [(pins["gps_pin"], "gps_pin"), (pins["gps_pin"] - 1, "the UART of gps_pin, which sends on it")]
-    claims += [
-        (pins["smps_pin"], "the regulator"),
-        (pins["pulse_pin"], "pulse_pin"),
-        (pins["led_pin"], "led_pin"),
-    ]
-    owners: dict[int, str] = {}
+    claims += [(pins["smps_pin"], "the regulator"), (pins["pulse_pin"], "pulse_pin")]
+    claims += [(pins["led_pin"], "led_pin")]
     for pin, owner in claims:
         if pin is not None and not 0 <= pin <= 29:
             raise table.fault(
@@ -119,36 +100,39 @@ def _pins(table: Table, converter: dict[str, Any], machine: str) -> dict[str, An
     return pins
 
 
-def stored_settings(
-    file: SettingsFile, board_name: str, machine: str = "Raspberry Pi Pico"
-) -> dict[str, Any]:
-    """`machine` is MicroPython's name for the board, which says where its LED is."""
-    table = file.hardware("pico")
+def _check_inputs(settings: Settings, converter: str, top: Table) -> None:
+    if settings.channels > _CONVERTERS[converter]:
+        most = _CONVERTERS[converter] // settings.phases - 1
+        remedy = f"set it to {most} or less"
+        if converter == "adc" and settings.channels <= _CONVERTERS["ad7606"]:
+            remedy = 'set converter = "ad7606" under [pico] to measure them'
+        raise top.fault(
+            f"the converter has no inputs for current_groups = {settings.current_groups}; {remedy}"
+        )
+    if not _LOWEST_HZ <= settings.sample_rate_hz <= _HIGHEST_HZ:
+        raise top.fault(f"sample_rate_hz is {settings.sample_rate_hz:g}; give {_LOWEST_HZ} to {_HIGHEST_HZ}")
+
+
+def stored_settings(file: SettingsFile, model: Model) -> dict[str, Any]:
+    table, name = file.hardware("pico"), model.board_name
     table.allow(_KEYS)
-    board = _converter(table)
-    board |= _pins(table, board, machine)
+    options = file.arguments(sample_rate_hz=_DEFAULT_HZ[name])
+    settings = Settings(**options)
+    board = _converter(table) | {"ethernet": pico_network.ethernet_options(table)}
+    _check_inputs(settings, board["converter"], file.top)
+    board |= _pins(table, board, model, settings.channels)
     board["gps_baud"] = table.get("gps_baud", int, 9600)
     if not 4800 <= board["gps_baud"] <= 115_200:
         raise table.fault(f"gps_baud is {board['gps_baud']}; give the receiver's rate, from 4800 to 115200")
 
-    options = file.arguments(sample_rate_hz=_DEFAULT_HZ[board_name])
-    settings, has_ad7606 = Settings(**options), board["converter"] == "ad7606"
-    if settings.groups > 1 + has_ad7606:
-        remedy = "set it to 1" if has_ad7606 else 'set converter = "ad7606" under [pico] to measure currents'
-        raise file.top.fault(
-            f"the converter has no inputs for current_groups = {settings.groups - 1}; {remedy}"
-        )
-    if not _LOWEST_HZ <= settings.sample_rate_hz <= _HIGHEST_HZ:
-        raise file.top.fault(
-            f"sample_rate_hz is {settings.sample_rate_hz:g}; give {_LOWEST_HZ} to {_HIGHEST_HZ}"
-        )
-    board["megahertz"] = _pico_megahertz(settings, file.top) if board_name == "pico" else _PICO2_MEGAHERTZ
-    board["sleeps_between_reports"] = board_name == "pico2"  # a Pico would then send its reports too late
-    most_rounds = (
-        _CONVERSIONS_PER_S[board_name] / settings.sample_rate_hz / (4 if board["reference_volts"] else 3)
-    )
+    inputs = min(settings.channels, 3) + bool(board["reference_volts"])
+    most_rounds = _CONVERSIONS_PER_S[name] / settings.sample_rate_hz / inputs
     board["oversampling"] = max(rounds for rounds in (1, 2, 4, 8, 16) if rounds <= most_rounds)
-    amplitude_volts = board["range_volts"] / (1 if has_ad7606 else 2)
+    board["sleeps_between_reports"] = name == "pico2"  # a Pico would then send its reports too late
+    board["megahertz"] = (
+        pico_megahertz(settings, board, file.top, _LOWEST_HZ) if name == "pico" else _PICO2_MEGAHERTZ
+    )
+    amplitude_volts = board["range_volts"] / (1 if board["converter"] == "ad7606" else 2)
     options.setdefault("floor_volts", _FLOOR_SHARE * amplitude_volts * abs(settings.scale[0]))
     return {"pmu": options, "board": board, "file": file.top.values}
 

@@ -119,7 +119,9 @@ def load_settings(path: str | Path | None) -> SettingsFile:
         # Settings are ASCII, so whatever a legacy code page holds is in a comment, or is refused later.
         top = Table(read_toml(Path(path), "settings file", _MAX_BYTES, strict=False), str(path))
     for key in top.values:
-        if key in ("converter", "gps_baud") or key.endswith("_pin"):
+        if key in ("converter", "gps_baud", "ip_address", "gateway", "tcp_port", "udp_to") or key.endswith(
+            "_pin"
+        ):
             raise top.fault(f"{key} is a hardware setting; put it under [pico]")
     top.allow([*_KINDS, *HARDWARE_TABLES])
     return SettingsFile(top)

@@ -12,6 +12,7 @@ from typing import Any
 from tinypmu.c37118 import DataFrame, Decoder
 from tinypmu.firmware.bundle import bundle
 from tinypmu.firmware.connection import STOP_PHRASE
+from tinypmu.firmware.pico_models import MODELS
 from tinypmu.firmware.pico_settings import SETTINGS_PATH, encode_stored, stored_settings
 from tinypmu.firmware.settings_file import SettingsFile, Table
 from tinypmu.report import Report
@@ -20,6 +21,7 @@ from tinypmu_sim.rig import Outcome, Rig
 from tinypmu_sim.signals import field
 
 from .board import EmulatedPico
+from .w5500 import W5500
 from .wiring import Ad7606, Bench, Receiver, Sensors
 
 SKEW_PPM = 40.0
@@ -39,7 +41,7 @@ class Spell:
 
 
 class Desk:
-    """The field supply, unbalanced, is on the ADC's pins, and with currents on an AD7606.
+    """The field supply, unbalanced, is on the ADC's pins, and with currents on an AD7606. A W5500 is wired.
 
     `flash_memory` is another board's `read_flash()`, to start from what that board held.
     """
@@ -52,6 +54,8 @@ class Desk:
         self.bench = Bench(self.board, field(), SKEW_PPM)
         self.sensors, self.ad7606 = Sensors(self.bench), Ad7606(self.bench)
         self.receiver = Receiver(self.bench)
+        self.w5500 = W5500()
+        self.board.wire_w5500(self.w5500, 16)
         self.wire_for("")
         self.port = self.board.open_terminal()
         self._decoder = Decoder()
@@ -62,15 +66,18 @@ class Desk:
 
     def close(self) -> None:
         self.board.close()
+        self.w5500.close()
 
     def _hear(self, chunk: bytes) -> None:
+        if b"FATAL" in chunk:
+            raise RuntimeError(f"MicroPython has died: {chunk!r}")
         self._sent += chunk
         self._reports += [r for e in self._decoder.feed(chunk) if isinstance(e, DataFrame) for r in e.reports]
 
     def wire_for(self, settings: str) -> None:
         """Give the bench the supply and the wiring that this text of a settings file expects."""
         file = SettingsFile(Table(tomllib.loads(settings), "the settings"))
-        self.stored: dict[str, Any] = stored_settings(file, self.board_name)
+        self.stored: dict[str, Any] = stored_settings(file, MODELS[self.board_name])
         self.settings = Settings(**self.stored["pmu"])
         currents = [0.5 - 0.2j] * self.settings.current_groups
         self.bench.signal = field(self.settings.nominal_hz, 0.3, unbalance=RMS_VOLTS, currents=currents)
@@ -134,6 +141,12 @@ class Desk:
     def restart(self, until: bytes = b"\xaa\x01") -> None:
         """From the REPL, up to the first data frame."""
         self._type(b"\x02\x04", until)
+
+    def free_bytes(self) -> int:
+        """Of the heap, once the installed firmware has all that it needs. It leaves the board in its REPL."""
+        script = "import gc, tinypmu_edge.boards.pico.main as m\n"  # the watchdog is made last
+        script += "m.WDT = lambda timeout: (gc.collect(), print('free', gc.mem_free(), ''), 1 / 0)\nm.main()"
+        return int(self.execute(script).partition(b"free")[2].split()[0])
 
     def watch(self, seconds: float, through_port: bool = False) -> Spell:
         board, clock = self.board, self.board.clock

@@ -34,8 +34,9 @@ class RomKernels:
     assembler comes from the host's kernels, as viper needs MicroPython's runtime.
     """
 
-    def __init__(self, source: str | None = None, chip: Chip | None = None) -> None:
-        source, mcu = translate("rom") if source is None else source, (chip or Chip()).mcu
+    def __init__(self, source: str | None = None, chip: Chip | None = None, phases: int = 3) -> None:
+        source, mcu = translate("rom", phases=phases) if source is None else source, (chip or Chip()).mcu
+        self._hosted = compiled_kernels(phases)
         self._core, self._ram, self._used_bytes = mcu.core, np.frombuffer(mcu.sram, np.uint8), 4
         for name, code in machine_code(source).items():
             home = self.bytes(len(code))
@@ -43,7 +44,7 @@ class RomKernels:
             setattr(self, name, partial(self._call, name, self.address_of(home)))
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(compiled_kernels(), name)
+        return getattr(self._hosted, name)
 
     def bytes(self, count: int) -> np.ndarray:
         start, self._used_bytes = self._used_bytes, self._used_bytes + count + -count % 4

@@ -1,6 +1,7 @@
 """What `tinypmu flash` and `build` check on the computer. tests/sim/whole_chip flashes a board."""
 
 import os
+from dataclasses import replace
 
 import pytest
 
@@ -8,7 +9,9 @@ from support import assert_one_line_error, tinypmu
 from tinypmu.errors import UserError
 from tinypmu.firmware import connection
 from tinypmu.firmware.bundle import BOARDS, bundle, fold_constants
-from tinypmu.firmware.flasher import flash, identify
+from tinypmu.firmware.flasher import check, flash, identify
+from tinypmu.firmware.pico_budget import free_bytes
+from tinypmu.firmware.pico_models import MODELS
 from tinypmu.firmware.pico_settings import decode_stored, encode_stored, stored_settings
 from tinypmu.firmware.settings_file import load_settings
 
@@ -25,11 +28,12 @@ delay_us = -160
 converter = "AD7606"
 range_volts = 10
 """
+ETHERNET = "[pico]\nip_address = '10.0.0.5'\n"
 
 
-def stored(tmp_path, content, board="pico", machine="Raspberry Pi Pico with RP2040"):
+def stored(tmp_path, content, model="pico"):
     (tmp_path / "pmu.toml").write_bytes(content.encode() if isinstance(content, str) else content)
-    return stored_settings(load_settings(tmp_path / "pmu.toml"), board, machine)
+    return stored_settings(load_settings(tmp_path / "pmu.toml"), MODELS.get(model, model))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
@@ -72,6 +76,23 @@ def test_settings_reach_the_board(tmp_path, encoding):
         ("[pico]\npulse_pin = 34", "not pin numbers"),
         ("[pico]\ngps_pin = 4", "UART"),
         ("[pico]\nreference_volts = 2.5", "GPIO 29"),
+        ("wiring = 'split-phase'", "single-phase"),
+        ("wiring = 'single-phase'\ncurrent_groups = 3", "ad7606"),
+        ("wiring = 'single-phase'\ncurrent_groups = 6\n[pico]\nconverter = 'ad7606'", "5 or less"),
+        ("ip_address = '10.0.0.5'", r"under \[pico\]"),
+        ("[pico]\nudp_to = '10.0.0.6'", "give the board an ip_address"),
+        ("[pico]\nip_address = 'dhcp'", "static IPv4"),
+        ("[pico]\nip_address = '10.0.0.255'", "no device can have"),
+        ("[pico]\nip_address = '0.0.0.0'", "no device can have"),
+        (ETHERNET + "gateway = '10.0.1.1'", "in 10.0.0.0/24"),
+        (ETHERNET + "udp_to = '10.0.1.6:4713'", "give the gateway"),
+        (ETHERNET + "udp_to = 'pdc.local:4713'", "not a name"),
+        (ETHERNET + "udp_to = '239.0.0.1:4713'", "or a group"),
+        (ETHERNET + "udp_to = '10.0.0.6:'", "1 to 65535"),
+        (ETHERNET + "tcp_port = 70000", "1 to 65535"),
+        (ETHERNET + "w5500_first_pin = 17", "MISO"),
+        (ETHERNET + "pulse_pin = 21", "both the W5500 and pulse_pin"),
+        (ETHERNET + "w5500_first_pin = 8\nconverter = 'ad7606'", "both the AD7606 and the W5500"),
     ],
 )
 def test_faulty_settings_are_named(tmp_path, text, words):
@@ -90,8 +111,63 @@ def test_the_rate_that_a_refusal_suggests_is_accepted(tmp_path):
 
 
 def test_a_wireless_board_keeps_its_radio_pins(tmp_path):
-    board = stored(tmp_path, "", "pico2", "Raspberry Pi Pico 2 W with RP2350")["board"]
+    board = stored(tmp_path, "", "pico2_w")["board"]
     assert board["led_pin"] is None and board["smps_pin"] is None
+
+
+def test_a_single_phase_frees_the_other_adc_pins_and_may_have_currents(tmp_path):
+    found = stored(tmp_path, "wiring = 'Single phase'\nscale = 230\n[pico]\npulse_pin = 27")
+    assert (found["pmu"]["wiring"], found["pmu"]["scale"]) == ("single-phase", [230])
+    found = stored(tmp_path, "wiring = 'single-phase'\ncurrent_groups = 2\ndelay_us = -5", "pico2")
+    assert found["pmu"]["delay_us"] == [-5] * 3
+
+
+def test_an_rp2350b_has_its_adc_elsewhere(tmp_path):
+    assert stored(tmp_path, "[pico]\npulse_pin = 26", "rp2350b")["board"]["adc_first_pin"] == 40
+    wrong_build = replace(MODELS["pico2"], adc_first_pin=None)
+    assert stored(tmp_path, "[pico]\nconverter = 'ad7606'", wrong_build)
+    with pytest.raises(UserError, match="this is an RP2350B"):
+        stored(tmp_path, "", wrong_build)
+
+
+def test_addresses_are_stored_as_the_w5500_takes_them(tmp_path):
+    text = "[pico]\nip_address = '10.1.2.3/16'\ngateway = '10.1.0.1'\nudp_to = '172.16.0.9:5000'"
+    options = stored(tmp_path, text)["board"]["ethernet"]
+    assert bytes(options["identity"]).hex(" ", -2) == "0a01 0001 ffff 0000 0200 0a01 0203 0a01 0203"
+    assert (options["tcp_port"], options["udp_to"]) == (4712, [172, 16, 0, 9, 0x13, 0x88])
+
+
+def test_a_board_gets_only_the_modules_that_it_uses(tmp_path):
+    def drivers(text):
+        names = {path.rpartition("/")[2] for path in bundle("pico2", stored(tmp_path, text, "pico2"))}
+        return names & {"adc.mpy", "ad7606.mpy", "ethernet.mpy", "w5500.mpy"}
+
+    assert drivers("") == {"adc.mpy"}
+    assert drivers(ETHERNET + "converter = 'ad7606'") == {"ad7606.mpy", "ethernet.mpy", "w5500.mpy"}
+
+
+def test_settings_are_checked_without_a_board(tmp_path):
+    path = tmp_path / "pmu.toml"
+    path.write_text("sample_rate_hz = 9600")
+    assert "Pico 2 W can run" in check("Pico 2 W", path)
+    assert_one_line_error(tinypmu("flash", "--check", "--board", "pico", "--settings", path), "cannot hold")
+    assert_one_line_error(tinypmu("flash", "--check"), "--board")
+    with pytest.raises(UserError, match="choose from pico, pico_w"):
+        check("esp32", path)
+
+
+def test_settings_that_would_fill_the_heap_are_refused(tmp_path):
+    found, table = stored(tmp_path, "class = 'M'\nreport_rate = 10"), load_settings(tmp_path / "pmu.toml").top
+    assert free_bytes("pico", found, MODELS["pico_w"].heap_bytes, table) > 20_000
+    with pytest.raises(UserError, match="has 120 KB of memory"):
+        free_bytes("pico", found, 120_000, table)
+
+
+def test_the_format_is_read_from_what_mpy_cross_writes(monkeypatch):
+    monkeypatch.setattr("tinypmu.firmware.bundle.compile_module", lambda *_: bytes([77, 7, 4 << 2, 31]))
+    assert identify("rp2", "Raspberry Pi Pico with RP2040", (2, 0, 0), 7 | 4 << 10) == "pico"
+    with pytest.raises(UserError, match=r"format 7\.0 .* only 6\.3"):
+        identify("rp2", "Raspberry Pi Pico with RP2040", (1, 23, 0), 4870)
 
 
 def test_boards_are_told_apart():

@@ -1,4 +1,4 @@
-"""An AD7606 in serial mode, without oversampling. V1-V3 are voltages, V4-V6 currents, V7 the reference."""
+"""An AD7606 in serial mode, without oversampling. The channels are on V1 to V6, the reference on V7."""
 
 from machine import Pin, mem32
 from rp2 import StateMachine
@@ -18,7 +18,7 @@ class Ad7606:
     reference_input = 6
     inputs, rounds = 8, 1
 
-    def __init__(self, board: dict, rate_hz: float) -> None:
+    def __init__(self, board: dict, rate_hz: float, channels: int) -> None:
         convst = board["ad7606_first_pin"]  # then CS, SCLK, DOUTA, BUSY and RESET
         self._reset = Pin(convst + 5, Pin.OUT, value=0)
         self._machine = StateMachine(
@@ -33,7 +33,7 @@ class Ad7606:
         self.period_ticks = int(chip.TICK_HZ / rate_hz)
         self.first_ticks = self.period_ticks - (programs.AD7606_LAST_BIT_CYCLES + _DMA_LAG_CYCLES) // 2
         self.volts_per_code = board["range_volts"] / 0x8000
-        self.delay_us = [-_FILTER_DELAY_US[board["range_volts"]]] * 3
+        self.delay_us = [-_FILTER_DELAY_US[board["range_volts"]]] * channels
 
     def gain(self, hz: float) -> float:
         return 1.0

@@ -8,7 +8,7 @@ from time import sleep_ms  # type: ignore[attr-defined]
 
 import machine
 
-IS_RP2350 = "RP2350" in sys.implementation._machine
+IS_RP2350 = HAS_FPU = "RP2350" in sys.implementation._machine
 ADC, ADC_DREQ, _WATCHDOG = (0x400A0000, 48, 0x400D8000) if IS_RP2350 else (0x4004C000, 36, 0x40058000)
 PIO0 = 0x50200000
 SET, CLEAR = 0x2000, 0x3000  # added to an address, these write only the given bits

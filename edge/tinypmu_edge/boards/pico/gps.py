@@ -39,16 +39,22 @@ class Gps:
             self._counter.get()
         self._named_at = -1
 
+    def close(self) -> None:
+        """MicroPython 1.23 leaves a UART open in a soft reset, writing to a buffer that has been freed."""
+        self._uart.deinit()
+
     def listen(self) -> None:
-        count, ring = self._uart.any(), self._ring
+        count = self._uart.any()
         if count:  # asking for more than has arrived would wait
             count = self._uart.readinto(self._chunk, count if count < _CHUNK_BYTES else _CHUNK_BYTES)
-        if count and self._nmea.feed(self._chunk, count):
-            self._named_at = (ring.number + ring.waiting()) & SAMPLE_MASK
-        elif self._named_at >= 0:
-            age = (ring.number - self._named_at) & SAMPLE_MASK
-            if 2 * self._samples_per_second < age < SAMPLE_MASK // 2:
-                self._named_at = -1
+            if count and self._nmea.feed(self._chunk, count):
+                self._named_at = (self._ring.number + self._ring.waiting()) & SAMPLE_MASK
+
+    def forget_stale_name(self) -> None:
+        """Call it every few seconds, or more often: sample numbers wrap."""
+        age = (self._ring.number - self._named_at) & SAMPLE_MASK
+        if 2 * self._samples_per_second < age < SAMPLE_MASK // 2:
+            self._named_at = -1
 
     def read(self, pulse: "Pulse") -> bool:
         if not self._counter.rx_fifo():

@@ -18,6 +18,7 @@ from .usb import UsbLink
 
 _SETTINGS_PATH = "tinypmu.json"
 _WATCHDOG_MS = 4000
+_BEAT_SHIFT = 7  # the slow chores are done every 128 ms
 
 
 def _load() -> dict:
@@ -32,9 +33,7 @@ def _load() -> dict:
     raise ValueError("its settings are missing or damaged")
 
 
-def open_board(stored: dict | None = None) -> tuple[Settings, Ring, Gps]:
-    """The settings, samples and pulses of a flashed board. Its converter runs from the ring's `start`."""
-    stored = stored or _load()
+def _open_ring(stored: dict) -> tuple[Settings, Ring]:
     options, board = dict(stored["pmu"]), stored["board"]
     chip.set_clock(board["megahertz"])
     if board["smps_pin"] is not None:
@@ -43,54 +42,76 @@ def open_board(stored: dict | None = None) -> tuple[Settings, Ring, Gps]:
         from .ad7606 import Ad7606 as Converter
     else:
         from .adc import Adc as Converter  # type: ignore[assignment]
-    converter = Converter(board, options["sample_rate_hz"])
-
     asked = Settings(**options)
+    converter = Converter(board, asked.sample_rate_hz, asked.channels)
+
     volts_per_count = converter.volts_per_code / converter.gain(asked.nominal_hz)
     options["sample_rate_hz"] = chip.TICK_HZ / converter.period_ticks
     options["scale"] = [scale * volts_per_count for scale in asked.scale]
-    options["delay_us"] = [delay + converter.delay_us[at % 3] for at, delay in enumerate(asked.delay_us)]
-    ring = Ring(kernels, converter, asked.groups, board["reference_volts"] / converter.volts_per_code)
-    gps = Gps(board, ring)
+    options["delay_us"] = [ours + its for ours, its in zip(asked.delay_us, converter.delay_us)]
+    reference_codes = board["reference_volts"] / converter.volts_per_code
+    return Settings(**options), Ring(kernels, converter, asked, reference_codes)
+
+
+def open_board(stored: dict | None = None) -> tuple[Settings, Ring, Gps]:
+    """The settings, samples and pulses of a flashed board. Its converter runs from the ring's `start`.
+
+    Sentences are heard only by a caller that gives `stored`, and that closes the GPS when it has done.
+    """
+    given, stored = stored, stored or _load()
+    settings, ring = _open_ring(stored)
+    gps = Gps(stored["board"], ring)
     ring.stop()  # whatever an earlier run left going
-    return Settings(**options), ring, gps
+    if given is None:
+        gps.close()
+    return settings, ring, gps
 
 
-def _is_lit(stat: int) -> int:
+def _is_lit(stat: int, beat: int) -> int:
     """Steady when all is well; a slow blink without UTC; a fast one without a measurement."""
     if stat & status.DATA_ERROR:
-        return ticks_ms() >> 7 & 1
-    return ticks_ms() >> 9 & 1 if stat & status.SYNC_LOST else 1
+        return beat & 1
+    return beat >> 2 & 1 if stat & status.SYNC_LOST else 1
 
 
-def _serve(pmu: Pmu, ring: Ring, gps: Gps, link: UsbLink, board: dict) -> None:
-    led = None if board["led_pin"] is None else Pin(board["led_pin"], Pin.OUT)
-    watchdog, sleeps_longer = WDT(timeout=_WATCHDOG_MS), board["sleeps_between_reports"]
-    samples_per_second = chip.TICK_HZ // ring.period_ticks
-    spare_ms = 2 if sleeps_longer else 1  # `sleep_ms` may end up to a millisecond early
-    ring.start()
-    micropython.heap_lock()
+def _serve(
+    pmu: Pmu, ring: Ring, gps: Gps, link: UsbLink, watchdog: WDT, led: "Pin | None", sleeps_longer: bool
+) -> None:
+    last_beat = -1
     while not link.told_to_stop:
-        watchdog.feed()
-        link.has_more = False
         pmu.step()
         gps.listen()
-        if led:
-            led.value(_is_lit(pmu.stat))
-        # Each step costs as much bytecode for one sample as for a block, so none is taken in vain.
-        ring.due = due = pmu.samples_to_report() if sleeps_longer else pmu.samples_left
-        missing = due - ring.waiting()
-        if missing > 0:
-            sleep_ms(1 if link.has_more else 1000 * missing // samples_per_second + spare_ms)
+        beat = ticks_ms() >> _BEAT_SHIFT
+        if beat != last_beat:
+            last_beat = beat
+            watchdog.feed()
+            gps.forget_stale_name()
+            if led:
+                led(_is_lit(pmu.stat, beat))
+        if link.has_more:
+            link.has_more = False
+            sleep_ms(1)
+        else:  # a step costs as much bytecode for one sample as for a block, so none is taken in vain
+            ring.wait(pmu.samples_to_report() if sleeps_longer else pmu.samples_left)
 
 
-def main() -> None:
+def _run(releases: list) -> None:
+    """Whatever takes a peripheral adds to `releases` what gives it back."""
     try:
         stored = _load()
+        board = stored["board"]
         settings, ring, gps = open_board(stored)
+        releases += [ring.close, gps.close]
+        led = None if board["led_pin"] is None else Pin(board["led_pin"], Pin.OUT)
+        releases += [led.off] if led else []
         link = UsbLink()
         pmu = Pmu(settings, kernels, ring, gps, link)
         ring.on_stop.append(pmu.time.lose_track)
+        if board.get("ethernet"):
+            from .ethernet import Ethernet
+
+            pmu.port = network = Ethernet(kernels, pmu.port, board["ethernet"])  # type: ignore[assignment]
+            releases.append(network.close)
     except Exception as error:
         while True:  # until Ctrl-C. No frame is better than one with the wrong scale
             print("tinypmu cannot start: %s; run tinypmu flash again" % error)
@@ -98,11 +119,21 @@ def main() -> None:
 
     micropython.alloc_emergency_exception_buf(256)  # or a crash under the lock has no traceback
     micropython.kbd_intr(-1)
+    watchdog = WDT(timeout=_WATCHDOG_MS)
+    ring.start()
+    micropython.heap_lock()
     try:
-        _serve(pmu, ring, gps, link, stored["board"])
+        _serve(pmu, ring, gps, link, watchdog, led, board["sleeps_between_reports"])
     finally:
         micropython.heap_unlock()
-        if link.told_to_stop:  # after a crash it runs on, and restarts the board
-            chip.stop_watchdog()
-        ring.stop()
+    chip.stop_watchdog()  # after a crash it runs on, and restarts the board
+
+
+def main() -> None:
+    releases: list = []
+    try:
+        _run(releases)
+    finally:
+        for release in releases:
+            release()
         micropython.kbd_intr(3)

@@ -95,8 +95,14 @@ function makeChip(name, flash, onWatchdog) {
   core0.fireSEV = () => (core0.eventRegistered = true); // SEV signals its own core too
   mcu.setInterrupt = (irq, level) => core0.setInterrupt(irq, level);
 
-  if (name === 'RP2040') core0.PC = FLASH_AT;
-  else completeCortexM33();
+  if (name === 'RP2040') {
+    core0.PC = FLASH_AT;
+  } else {
+    const [info, PACKAGE, RP2350A] = [peripherals[0x40000], 4, 1];
+    const read = info.readUint32.bind(info);
+    info.readUint32 = (offset) => (offset === PACKAGE ? RP2350A : read(offset));
+    completeCortexM33();
+  }
   return mcu;
 }
 

@@ -1,0 +1,103 @@
+"""Whether a board has the time and the memory for its settings.
+
+The figures are fitted to the emulated boards, whose tests hold them to it.
+"""
+
+from array import array
+from ast import literal_eval
+from collections.abc import Callable
+from typing import Any
+
+from tinypmu_edge.design import window_taps
+from tinypmu_edge.kernels.track import track_current, track_voltage
+from tinypmu_edge.meter import Meter
+from tinypmu_edge.settings import Settings
+
+from .bundle import KERNELS_MODULE, board_sources, bundle
+from .settings_file import Table
+from .translate.trace import trace
+
+MAX_BUSY_SHARE = 0.75
+MIN_FREE_BYTES = 20_000
+
+_PICO_MEGAHERTZ = (132, 192)
+_ETHERNET_CLIENTS = 4
+_RING_BYTES, _BLOCK_S, _SAMPLE_BYTES = 32768, 0.026, 24  # as in `boards.pico.ring`
+
+
+def _cycles_per_sample(settings: Settings) -> float:
+    voltage, current = (
+        sum(bool(value.operands) for value in trace(kernel, settings.phases).values)
+        for kernel in (track_voltage, track_current)
+    )
+    return 70 * (voltage + current * settings.current_groups) + 500 * settings.groups
+
+
+def pico_cycles_per_s(settings: Settings, board: dict[str, Any]) -> float:
+    """What an RP2040 spends, with every Ethernet client that it can have."""
+    currents, taps = settings.current_groups, len(window_taps(settings))
+    per_tick = 155_000 + 15_000 * currents + 300 * taps
+    per_report = 190_000 + 40_000 * currents + 1100 * taps * settings.groups
+    if board["ethernet"]:
+        per_tick += 30_000
+        per_report += 20_000 + 45_000 * (_ETHERNET_CLIENTS + bool(board["ethernet"]["udp_to"]))
+    rounds = board["oversampling"] if board["converter"] == "adc" else 1
+    per_sample = _cycles_per_sample(settings) + 11 * rounds * settings.channels
+    slow = per_tick * settings.ticks_per_second + per_report * settings.report_rate
+    return per_sample * settings.sample_rate_hz + slow
+
+
+def pico_megahertz(settings: Settings, board: dict[str, Any], table: Table, lowest_hz: int) -> int:
+    """The lower of an RP2040's two clocks that leaves it enough time."""
+    needed = pico_cycles_per_s(settings, board)
+    for megahertz in _PICO_MEGAHERTZ:
+        if (excess := needed - MAX_BUSY_SHARE * megahertz * 1e6) <= 0:
+            return megahertz
+    most_hz = (settings.sample_rate_hz - excess / _cycles_per_sample(settings)) // 100 * 100
+    remedy = f"set sample_rate_hz to {most_hz:g} or less"
+    if most_hz < lowest_hz:
+        remedy = "lower report_rate or current_groups"
+    raise table.fault(
+        f"a Pico cannot hold {settings.sample_rate_hz:g} samples/s, which with these settings would keep it "
+        f"{needed / megahertz / 1e4:.0f} % busy; {remedy}, or use a Pico 2"
+    )
+
+
+class _Tally:
+    """Stands in for the kernels, to add up the buffers that the firmware asks for."""
+
+    def __init__(self, source: str, phases: int) -> None:
+        self.LAYOUTS, self.PHASES = literal_eval(source.rpartition("LAYOUTS = ")[2]), phases
+        self.total_bytes = 0
+
+    def floats(self, count: int) -> array:
+        self.total_bytes += 4 * count + 32  # with its object, and the heap's rounding
+        return array("f", bytes(4 * count))
+
+    ints = floats
+
+    def __getattr__(self, _kernel: str) -> Callable[..., int]:
+        return lambda *_: 1
+
+
+def needed_bytes(board_name: str, stored: dict[str, Any]) -> int:
+    """Of MicroPython's heap, once the firmware runs."""
+    settings, board = Settings(**stored["pmu"]), stored["board"]
+    tally = _Tally(board_sources(board_name, stored)[KERNELS_MODULE], settings.phases)
+    Meter(settings, tally)
+    blocks = (settings.groups + bool(board["reference_volts"])) * _BLOCK_S * settings.sample_rate_hz
+    code_bytes = sum(map(len, bundle(board_name, stored).values()))
+    object_bytes = 20_000 + 1500 * settings.groups + 10_000 * bool(board["ethernet"])
+    return round(code_bytes + object_bytes + tally.total_bytes + _RING_BYTES + _SAMPLE_BYTES * blocks)
+
+
+def free_bytes(board_name: str, stored: dict[str, Any], heap_bytes: int, table: Table) -> int:
+    """What the firmware would leave of this heap. Too little is refused."""
+    needed = needed_bytes(board_name, stored)
+    if heap_bytes - needed < MIN_FREE_BYTES:
+        raise table.fault(
+            f"this board has {heap_bytes // 1000} KB of memory, and these settings need {needed // 1000} KB "
+            f"and {MIN_FREE_BYTES // 1000} to spare; lower sample_rate_hz or current_groups, raise class M's "
+            "report_rate, or install the plain Pico build of MicroPython, which leaves the most"
+        )
+    return heap_bytes - needed
