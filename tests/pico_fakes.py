@@ -113,7 +113,8 @@ class FakePico:
             "uctypes": SimpleNamespace(addressof=self.kernels.address_of),
             "micropython": SimpleNamespace(
                 asm_thumb=lambda function: getattr(self.kernels, function.__name__),
-                **dict.fromkeys(["heap_lock", "heap_unlock", "kbd_intr", "alloc_emergency_exception_buf"], int),
+                alloc_emergency_exception_buf=int,
+                **dict.fromkeys(["heap_lock", "heap_unlock", "kbd_intr"], int),
             ),
             "tinypmu_edge.translated": self.kernels,
         }

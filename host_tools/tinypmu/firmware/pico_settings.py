@@ -118,7 +118,8 @@ def stored_settings(file: SettingsFile, model: Model) -> dict[str, Any]:
     table.allow(_KEYS)
     options = file.arguments(sample_rate_hz=_DEFAULT_HZ[name])
     settings = Settings(**options)
-    board = _converter(table) | {"ethernet": pico_network.ethernet_options(table)}
+    board = _converter(table)
+    board["ethernet"] = pico_network.ethernet_options(table)
     _check_inputs(settings, board["converter"], file.top)
     board |= _pins(table, board, model, settings.channels)
     board["gps_baud"] = table.get("gps_baud", int, 9600)
@@ -134,6 +135,10 @@ def stored_settings(file: SettingsFile, model: Model) -> dict[str, Any]:
     )
     amplitude_volts = board["range_volts"] / (1 if board["converter"] == "ad7606" else 2)
     options.setdefault("floor_volts", _FLOOR_SHARE * amplitude_volts * abs(settings.scale[0]))
+    if settings.current_groups:
+        options.setdefault(
+            "floor_amps", _FLOOR_SHARE * amplitude_volts * abs(settings.scale[settings.phases])
+        )
     return {"pmu": options, "board": board, "file": file.top.values}
 
 

@@ -28,6 +28,7 @@ _KINDS = {
     "phase_deg": list,
     "delay_us": list,
     "floor_volts": float,
+    "floor_amps": float,
     "pulse_jitter_us": float,
     "wander_ppm": float,
     "unsolicited": bool,

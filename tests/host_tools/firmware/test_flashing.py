@@ -49,6 +49,7 @@ def test_settings_reach_the_board(tmp_path, encoding):
         "scale": [100, 101, 102, 5.5, 5.5, 5.5],
         "delay_us": [-160] * 6,
         "floor_volts": pytest.approx(10),
+        "floor_amps": pytest.approx(0.55),
     }
     assert (found["board"]["converter"], found["board"]["range_volts"]) == ("ad7606", 10)
 
