@@ -56,6 +56,9 @@ class Port:
         if self._owed:
             self._reply()
 
+    def has_room(self, frame: bytearray) -> bool:
+        return self._outbox.has_room(frame)
+
     def send(self, frame: bytearray) -> bool:
         """Offer a sealed data frame. Return whether the client wanted it and missed it."""
         if not self.streaming:

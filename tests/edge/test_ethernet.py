@@ -15,6 +15,7 @@ from tinypmu.firmware.compiled import compiled_kernels
 from tinypmu.firmware.hosted import HostedPmu, decode_reports
 from tinypmu.firmware.pico_network import ethernet_options
 from tinypmu.firmware.settings_file import Table
+from tinypmu_edge.frames import data
 from tinypmu_edge.settings import Settings
 from tinypmu_sim.pico.w5500 import W5500
 from tinypmu_sim.rig import Rig
@@ -83,7 +84,9 @@ class Board:
         self.hosted, self._blocks = HostedPmu(RIG.settings, RIG.start), RIG.blocks(10)
         options = ethernet_options(Table({"ip_address": "192.0.2.50/24", **keys}, ""))
         pmu = self.hosted.pmu
-        pmu.port = import_afresh("ethernet").Ethernet(compiled_kernels(), pmu.port, options)
+        pmu.port = import_afresh("ethernet").Ethernet(
+            compiled_kernels(), pmu.port, options, len(data(RIG.settings))
+        )
         self.run(0.4)
 
     def _open_spi(self, number, hz, sck, mosi, miso):
@@ -188,6 +191,16 @@ def test_a_client_that_stops_reading_loses_whole_frames_and_holds_up_nobody(make
     absent, counted = slow.missed
     assert absent == counted > 20 and quick.missed == (0, counted)
     assert list(decode_reports([bytes(board.hosted.link.sent)]))[-1].analogs["FRAMES_DROPPED"] == 0
+
+
+@pytest.mark.parametrize("count", [1, 3, 255, 256, 65_535, 65_536, 9_000_001])
+def test_usb_keeps_a_count_of_its_own(make_board, count):
+    board = make_board(udp_to="192.0.2.9")
+    board.hosted.pmu.port._usb.dropped = count
+    board.run(0.1)
+
+    assert list(decode_reports([bytes(board.hosted.link.sent)]))[-1].analogs["FRAMES_DROPPED"] == count
+    assert board.udp.reports[-1].analogs["FRAMES_DROPPED"] == 0
 
 
 def test_a_cable_pulled_for_a_moment_costs_counted_frames(make_board):

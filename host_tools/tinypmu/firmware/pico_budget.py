@@ -9,42 +9,39 @@ from collections.abc import Callable
 from typing import Any
 
 from tinypmu_edge.design import window_taps
-from tinypmu_edge.kernels.track import track_current, track_voltage
 from tinypmu_edge.meter import Meter
+from tinypmu_edge.records import rows
 from tinypmu_edge.settings import Settings
 
 from .bundle import KERNELS_MODULE, board_sources, bundle
 from .settings_file import Table
-from .translate.trace import trace
+from .translate import operations_per_sample
 
 MAX_BUSY_SHARE = 0.75
 MIN_FREE_BYTES = 20_000
 
 _PICO_MEGAHERTZ = (132, 192)
 _ETHERNET_CLIENTS = 4
-_RING_BYTES, _BLOCK_S, _SAMPLE_BYTES = 32768, 0.026, 24  # as in `boards.pico.ring`
+_RING_BYTES, _BLOCK_S = 32768, 0.026  # as in `boards.pico.ring`
 
 
-def _cycles_per_sample(settings: Settings) -> float:
-    voltage, current = (
-        sum(bool(value.operands) for value in trace(kernel, settings.phases).values)
-        for kernel in (track_voltage, track_current)
-    )
-    return 70 * (voltage + current * settings.current_groups) + 500 * settings.groups
+def _cycles_per_sample(settings: Settings, board: dict[str, Any]) -> float:
+    """A reference input makes every sample a faded one, which takes the slower kernels."""
+    rounds = board["oversampling"] if board["converter"] == "adc" else 1
+    gathering = (50 + 11 * rounds) * (settings.channels + bool(board["reference_volts"]))
+    return 72 * operations_per_sample(settings, lossy=bool(board["reference_volts"])) + gathering
 
 
 def pico_cycles_per_s(settings: Settings, board: dict[str, Any]) -> float:
     """What an RP2040 spends, with every Ethernet client that it can have."""
     currents, taps = settings.current_groups, len(window_taps(settings))
-    per_tick = 155_000 + 15_000 * currents + 300 * taps
-    per_report = 190_000 + 40_000 * currents + 1100 * taps * settings.groups
+    per_tick = 90_000 + 15_000 * currents
+    per_report = 130_000 + 40_000 * currents + 1100 * taps * settings.groups
     if board["ethernet"]:
         per_tick += 30_000
         per_report += 20_000 + 45_000 * (_ETHERNET_CLIENTS + bool(board["ethernet"]["udp_to"]))
-    rounds = board["oversampling"] if board["converter"] == "adc" else 1
-    per_sample = _cycles_per_sample(settings) + 11 * rounds * settings.channels
     slow = per_tick * settings.ticks_per_second + per_report * settings.report_rate
-    return per_sample * settings.sample_rate_hz + slow
+    return _cycles_per_sample(settings, board) * settings.sample_rate_hz + slow
 
 
 def pico_megahertz(settings: Settings, board: dict[str, Any], table: Table, lowest_hz: int) -> int:
@@ -53,7 +50,7 @@ def pico_megahertz(settings: Settings, board: dict[str, Any], table: Table, lowe
     for megahertz in _PICO_MEGAHERTZ:
         if (excess := needed - MAX_BUSY_SHARE * megahertz * 1e6) <= 0:
             return megahertz
-    most_hz = (settings.sample_rate_hz - excess / _cycles_per_sample(settings)) // 100 * 100
+    most_hz = (settings.sample_rate_hz - excess / _cycles_per_sample(settings, board)) // 100 * 100
     remedy = f"set sample_rate_hz to {most_hz:g} or less"
     if most_hz < lowest_hz:
         remedy = "lower report_rate or current_groups"
@@ -84,11 +81,15 @@ def needed_bytes(board_name: str, stored: dict[str, Any]) -> int:
     """Of MicroPython's heap, once the firmware runs."""
     settings, board = Settings(**stored["pmu"]), stored["board"]
     tally = _Tally(board_sources(board_name, stored)[KERNELS_MODULE], settings.phases)
-    Meter(settings, tally)
-    blocks = (settings.groups + bool(board["reference_volts"])) * _BLOCK_S * settings.sample_rate_hz
+    blocks = settings.groups + bool(board["reference_volts"])
+    Meter(
+        settings,
+        tally,
+        [rows(tally, "Sample", int(_BLOCK_S * settings.sample_rate_hz)) for _ in range(blocks)],
+    )
     code_bytes = sum(map(len, bundle(board_name, stored).values()))
     object_bytes = 20_000 + 1500 * settings.groups + 10_000 * bool(board["ethernet"])
-    return round(code_bytes + object_bytes + tally.total_bytes + _RING_BYTES + _SAMPLE_BYTES * blocks)
+    return code_bytes + object_bytes + tally.total_bytes + _RING_BYTES
 
 
 def free_bytes(board_name: str, stored: dict[str, Any], heap_bytes: int, table: Table) -> int:

@@ -167,7 +167,7 @@ def test_settings_that_would_fill_the_heap_are_refused(tmp_path):
 def test_the_format_is_read_from_what_mpy_cross_writes(monkeypatch):
     monkeypatch.setattr("tinypmu.firmware.bundle.compile_module", lambda *_: bytes([77, 7, 4 << 2, 31]))
     assert identify("rp2", "Raspberry Pi Pico with RP2040", (2, 0, 0), 7 | 4 << 10) == "pico"
-    with pytest.raises(UserError, match=r"format 7\.0 .* only 6\.3"):
+    with pytest.raises(UserError, match=r"format 7\.0, .* only 6\.3"):
         identify("rp2", "Raspberry Pi Pico with RP2040", (1, 23, 0), 4870)
 
 

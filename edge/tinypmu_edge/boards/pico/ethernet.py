@@ -1,6 +1,5 @@
 """The PMU on a network, through a W5500: commanded over TCP, and perhaps streaming UDP to one address."""
 
-from ...frames import put_half
 from .w5500 import W5500, Socket
 
 TYPE_CHECKING = False
@@ -16,8 +15,8 @@ _MAX_COUNT = 0xFFFFFF  # as much as a float32 holds exactly
 class Ethernet:
     """Stands in for the USB port, and serves that too. Its own clients share one count of lost frames."""
 
-    def __init__(self, kernels: "Kernels", usb: "Port", options: dict) -> None:
-        self._kernels, self._usb = kernels, usb
+    def __init__(self, kernels: "Kernels", usb: "Port", options: dict, frame_bytes: int) -> None:
+        self._kernels, self._usb, self._frame_bytes = kernels, usb, frame_bytes
         self._chip = chip = W5500(options["first_pin"], bytes(options["identity"]))
         sockets = [Socket(chip, number, options["tcp_port"]) for number in range(_TCP_CLIENTS)]
         if options["udp_to"]:
@@ -25,9 +24,7 @@ class Ethernet:
         self._sockets, self._ports = sockets, [usb.beside(socket) for socket in sockets]
         for port in self._ports:
             port.begin(False)
-        self._turn, self._frame_bytes = 0, 1
-        self._missed = self._missed_high = self._missed_low = 0  # the count, and its halves as a float32
-        self.dropped = 0  # on USB
+        self._turn = self.dropped = 0
 
     def serve(self) -> None:
         """One socket's turn, or the chip's, so that no network can starve the sampling."""
@@ -44,34 +41,34 @@ class Ethernet:
                     port.begin(socket.is_udp)
                 port.serve()
             elif was_connected and port.streaming:
-                self._count(socket.undelivered_bytes // self._frame_bytes)
+                self.dropped = (self.dropped + socket.undelivered_bytes // self._frame_bytes) & _MAX_COUNT
                 port.streaming = socket.is_udp  # whose frames are wanted even now
 
     def send(self, frame: bytearray) -> None:
-        usb, is_missed = self._usb, False
-        usb.send(frame)
-        is_sealed, self.dropped = self.dropped == self._missed, usb.dropped
+        usb, sealed, is_missed = self._usb, self.dropped, False
         for port in self._ports:
             if port.streaming:
-                if not is_sealed:
-                    is_sealed = self._reseal(frame)
                 is_missed |= port.send(frame)
-        self._frame_bytes = len(frame)
         if is_missed:
-            self._count(1)
+            self.dropped = (sealed + 1) & _MAX_COUNT
+        if usb.dropped == sealed or not usb.streaming:
+            usb.send(frame)
+        elif usb.has_room(frame):
+            self._reseal(frame, usb.dropped)
+            usb.send(frame)
+        else:  # mostly there is no computer, and no frame is worth sealing twice
+            usb.dropped = (usb.dropped + 1) & _MAX_COUNT
 
-    def _count(self, frames: int) -> None:
-        self._missed = mantissa = (self._missed + frames) & _MAX_COUNT
-        exponent = mantissa and 150
-        while 0 < mantissa < 1 << 23:
-            mantissa, exponent = mantissa << 1, exponent - 1
-        self._missed_high, self._missed_low = exponent << 7 | mantissa >> 16 & 0x7F, mantissa & 0xFFFF
-
-    def _reseal(self, frame: bytearray) -> bool:
-        """Put the network's count in the frame's last float, where the USB port's was."""
-        end = put_half(frame, put_half(frame, len(frame) - 6, self._missed_high), self._missed_low)
-        put_half(frame, end, self._kernels.crc(frame, end))
-        return True
+    def _reseal(self, frame: bytearray, count: int) -> None:
+        """Put another count in the frame's last float32, made by hand since a float would allocate."""
+        exponent = count and 150
+        while 0 < count < 1 << 23:
+            shift = 8 if count < 1 << 16 else 1
+            count, exponent = count << shift, exponent - shift
+        frame[-6], frame[-5] = exponent >> 1, (exponent & 1) << 7 | count >> 16 & 0x7F
+        frame[-4], frame[-3] = count >> 8 & 0xFF, count & 0xFF
+        check = self._kernels.crc(frame, len(frame) - 2)
+        frame[-2], frame[-1] = check >> 8, check & 0xFF
 
     def close(self) -> None:
         self._chip.close()

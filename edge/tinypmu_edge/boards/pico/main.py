@@ -7,7 +7,7 @@ from time import sleep_ms, ticks_ms  # type: ignore[attr-defined]
 import micropython
 from machine import WDT, Pin
 
-from ... import status
+from ... import frames, status
 from ... import translated as kernels  # type: ignore[attr-defined]
 from ...pmu import Pmu
 from ...settings import Settings
@@ -67,6 +67,18 @@ def open_board(stored: dict | None = None) -> tuple[Settings, Ring, Gps]:
     return settings, ring, gps
 
 
+def _bind_methods(part: object, seen: list) -> None:
+    """Keep each method in its object, and so on down, or MicroPython searches every attribute first."""
+    if getattr(type(part), "__module__", "")[:7] == "tinypmu" and part not in seen:
+        seen.append(part)
+        for name in dir(part):
+            member = getattr(part, name)
+            if name[:2] != "__" and callable(member):
+                setattr(part, name, member)
+            for each in member if isinstance(member, list) else [member]:
+                _bind_methods(each, seen)
+
+
 def _is_lit(stat: int, beat: int) -> int:
     """Steady when all is well; a slow blink without UTC; a fast one without a measurement."""
     if stat & status.DATA_ERROR:
@@ -110,8 +122,10 @@ def _run(releases: list) -> None:
         if board.get("ethernet"):
             from .ethernet import Ethernet
 
-            pmu.port = network = Ethernet(kernels, pmu.port, board["ethernet"])  # type: ignore[assignment]
+            network = Ethernet(kernels, pmu.port, board["ethernet"], len(frames.data(settings)))
+            pmu.port = network  # type: ignore[assignment]
             releases.append(network.close)
+        _bind_methods(pmu, [])
     except Exception as error:
         while True:  # until Ctrl-C. No frame is better than one with the wrong scale
             print("tinypmu cannot start: %s; run tinypmu flash again" % error)

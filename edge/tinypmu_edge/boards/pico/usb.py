@@ -57,11 +57,12 @@ class UsbLink:
     def write(self, buffer: bytearray, start: int, count: int) -> int:
         room, halfwords = self._room, mem16
         if count > room and not halfwords[_ENDPOINT_CONTROL] & _ARMED:
-            for _ in self._writable.ipoll(0):  # type: ignore[attr-defined]
-                if not halfwords[_ENDPOINT_CONTROL] & _ARMED:
-                    number = halfwords[_FRAME_NUMBER]
-                    if number != self._frame_number:
-                        self._frame_number, room = number, _CERTAIN_BYTES
+            number = halfwords[_FRAME_NUMBER]
+            if number != self._frame_number:
+                self._frame_number = number
+                for _ in self._writable.ipoll(0):  # type: ignore[attr-defined]
+                    if not halfwords[_ENDPOINT_CONTROL] & _ARMED:
+                        room = _CERTAIN_BYTES
         if count > room:
             count = room
             self.has_more |= count > 0

@@ -17,6 +17,7 @@ _TCP_ACKING_AT_ONCE, _UDP = 0x21, 0x02
 _OPEN, _LISTEN, _DISCONNECT, _CLOSE, _SEND, _RECEIVED = 0x01, 0x02, 0x08, 0x10, 0x20, 0x40
 _TIMED_OUT, _SENT = 0x08, 0x10
 _CLOSED, _OPENED, _CONNECTED, _PEER_DONE, _UDP_OPEN = 0x00, 0x13, 0x17, 0x1C, 0x22
+_BUSY, _READY = 0x100, 0x101  # ours, for the last three
 _BUFFER_BYTES = 2048
 _KEEP_ALIVE_5S = 2
 _SILENT_POLLS = 100  # 5 to 10 s. The chip probes a peer only once it has sent something
@@ -39,13 +40,19 @@ class W5500:
         self._stage = 0
         self.is_up = False
 
-    def write(self, header: bytearray, content: "bytes | bytearray | None" = None) -> None:
+    def write(self, header: bytearray, content: "bytes | bytearray") -> None:
         deselect, spi = self._deselect, self._spi
         deselect(0)
         spi.write(header)
-        if content:
-            spi.write(content)
+        spi.write(content)
         deselect(1)
+
+    def tell(self, transactions: list[bytearray]) -> None:
+        deselect, spi = self._deselect, self._spi
+        for transaction in transactions:
+            deselect(0)
+            spi.write(transaction)
+            deselect(1)
 
     def read(self, header: bytearray, into: bytearray) -> None:
         deselect, spi = self._deselect, self._spi
@@ -94,61 +101,53 @@ class Socket:
             setting(_EVENTS, 0xFF),
             setting(_PORT, port >> 8, port & 0xFF),
             setting(_DESTINATION, *destination) if destination else setting(_KEEP_ALIVE, _KEEP_ALIVE_5S),
+            setting(_COMMAND, _OPEN),
         ]
-        self._order, self._clear_sent = setting(_COMMAND, 0), setting(_EVENTS, _SENT)
         self._set_written, self._set_read = setting(_TX_WRITE, 0, 0), setting(_RX_READ, 0, 0)
+        self._sending = [setting(_EVENTS, _SENT), self._set_written, setting(_COMMAND, _SEND)]
+        self._taking = [self._set_read, setting(_COMMAND, _RECEIVED)]
+        self._listening, self._closing = [setting(_COMMAND, _LISTEN)], [setting(_COMMAND, _CLOSE)]
+        self._disconnecting = [setting(_COMMAND, _DISCONNECT)]
         self._get_state, self._state = _header(block, _COMMAND), bytearray(3)  # command, events, status
         self._get_counts, self._counts = _header(block, _TX_FREE), bytearray(10)
         self._put = _header(4 * number + _TX_BUFFER, 0, _WRITE)
         self._get = _header(4 * number + _RX_BUFFER, 0)
         self._written = self._sent = self._room = self._arrived = self._silent_polls = 0
-        self._is_open = self._is_sending = self.is_connected = False
+        self._has_sent = self.is_connected = False
         self.undelivered_bytes = 0  # as of the latest poll that found it connected
 
-    def _give(self, command: int) -> None:
-        order = self._order
-        order[3] = command
-        self._chip.write(order)
-
-    def _look(self) -> bool:
-        """Return whether the chip can take a send command."""
+    def _look(self) -> int:
+        """Return the status. That of an open socket is _READY if it can take a send command, or _BUSY."""
         state = self._state
         self._chip.read(self._get_state, state)
         status = state[2]
-        self._is_open = status == _CONNECTED or status == (_UDP_OPEN if self.is_udp else _PEER_DONE)
-        if state[1] & _SENT:
-            self._chip.write(self._clear_sent)
-            self._is_sending = False
-        return self._is_open and not (state[0] or self._is_sending)
+        if status != _CONNECTED and status != _PEER_DONE and status != _UDP_OPEN:
+            return status
+        return _READY if not state[0] and (state[1] & _SENT or not self._has_sent) else _BUSY
 
     def poll(self, is_wanted: bool) -> None:
         """Take one step toward being connected. A peer that has finished speaking is kept if `is_wanted`."""
-        self._look()
-        state, counts = self._state, self._counts
+        status, state, counts = self._look(), self._state, self._counts
         if state[0]:  # the last command is still to be taken
             return
-        if not self._is_open:
+        if status < _BUSY:
             self.is_connected, self._room, self._arrived = False, 0, 0
-            if state[2] == _CLOSED:
-                for setting in self._opening:
-                    self._chip.write(setting)
-                self._give(_OPEN)
-            elif state[2] == _OPENED:
-                self._give(_LISTEN)
+            if status == _CLOSED or status == _OPENED:  # noqa: SIM109
+                self._chip.tell(self._listening if status else self._opening)
             return
         self._chip.read(self._get_counts, counts)
         if not self.is_connected:
             self._written = self._sent = counts[4] << 8 | counts[5]
-            self.is_connected, self._is_sending, self._silent_polls = True, False, int(not self.is_udp)
+            self.is_connected, self._has_sent, self._silent_polls = True, False, int(not self.is_udp)
         self._room = (counts[0] << 8 | counts[1]) - (self._written - self._sent & 0xFFFF)
         self.undelivered_bytes = _BUFFER_BYTES - self._room
         self._arrived = 0 if self.is_udp else counts[6] << 8 | counts[7]
         if self._silent_polls:
             self._silent_polls = 0 if self._arrived else self._silent_polls + 1
         if state[1] & _TIMED_OUT or self._silent_polls > _SILENT_POLLS:
-            self._give(_CLOSE)
+            self._chip.tell(self._closing)
         elif state[2] == _PEER_DONE and not (is_wanted or self._arrived or self.undelivered_bytes):
-            self._give(_DISCONNECT)
+            self._chip.tell(self._disconnecting)
 
     def read(self, buffer: bytearray) -> int:
         """Some of what the latest poll found."""
@@ -160,8 +159,7 @@ class Socket:
         self._chip.read(header, buffer)
         at = (counts[8] << 8 | counts[9]) + count
         pointer[3], pointer[4] = at >> 8 & 0xFF, at & 0xFF
-        self._chip.write(pointer)
-        self._give(_RECEIVED)
+        self._chip.tell(self._taking)
         self._arrived = 0
         return count
 
@@ -173,26 +171,25 @@ class Socket:
         chip, size = self._chip, len(frame)
         if size > self._room or not chip.is_up:
             return False
-        can_send = self._look()
-        if not can_send and (self.is_udp or not self._is_open):
+        status = self._look()
+        if status != _READY and (status != _BUSY or self.is_udp):
             return False
         header, at = self._put, self._written
         header[0], header[1] = at >> 8, at & 0xFF
         chip.write(header, frame)
         self._written = (at + size) & 0xFFFF
         self._room -= size
-        if can_send:
+        if status == _READY:
             self._send()
         return True
 
     def flush(self) -> None:
-        if self._written != self._sent and self.is_connected and self._look():
+        if self._written != self._sent and self.is_connected and self._look() == _READY:
             self._send()
 
     def _send(self) -> None:
         pointer = self._set_written
         self._sent = at = self._written
         pointer[3], pointer[4] = at >> 8, at & 0xFF
-        self._chip.write(pointer)
-        self._give(_SEND)
-        self._is_sending = True
+        self._chip.tell(self._sending)
+        self._has_sent = True
