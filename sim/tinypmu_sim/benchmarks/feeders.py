@@ -17,6 +17,7 @@ from tinypmu.estimators.sase.filter import Sase, greedy_placement
 from tinypmu.grid import load_grid
 from tinypmu.grid.balanced import balanced_equivalent
 from tinypmu.report import Report, Snapshot
+from tinypmu.site import Site
 from tinypmu_sim.benchmarks import Figure
 from tinypmu_sim.papers import Options, kirincic
 from tinypmu_sim.papers._phasors import complex_noise
@@ -35,12 +36,12 @@ def run() -> Iterator[Figure]:
     else:
         print_note("left out IEEE 123: set TINYPMU_DATA to a folder that holds IEEE123Master.dss")
     for name, grid in grids.items():
-        model = voltage_model(grid, greedy_placement(grid, 8))
+        model = _with_tolerances(voltage_model(grid, greedy_placement(grid, 8)))
         for resync in ("reset", "carry"):
             frame_ms = _frame_ms(Sase(model, resync=resync).update, _snapshots(model, grid.power_flow()))
             yield Figure(f"sase, {name}, 8 PMUs, {resync}", frame_ms, "ms/frame", _METHOD, at_most=2)
 
-    model = feeder_model()
+    model = _with_tolerances(feeder_model())
     snapshots = _snapshots(model, model.grid.power_flow())
     yield Figure(
         "dkf, 13 buses, 7 PMUs", _frame_ms(Dkf(model).update, snapshots), "ms/frame", _METHOD, at_most=2
@@ -52,11 +53,16 @@ def run() -> Iterator[Figure]:
     yield Figure("hybrid, IEEE 57, both stages", _hybrid_ms(), "ms/frame", _METHOD)
 
 
+def _with_tolerances(model: MeasurementModel) -> MeasurementModel:
+    """A site file's default ones, in place of a paper's exact model."""
+    return MeasurementModel(Site(model.site.pmus, nominal_hz=model.site.nominal_hz, units="pu"), model.grid)
+
+
 def _hybrid_ms() -> float:
     experiment = kirincic.Experiment(kirincic.SYSTEMS["IEEE 57"])
     site = experiment.model.site
     site = replace(site, pmus=tuple(replace(pmu, sigma_pu=1e-3) for pmu in site.pmus))
-    model = MeasurementModel(site, experiment.grid)
+    model = _with_tolerances(MeasurementModel(site, experiment.grid))
     hybrid, readings = Hybrid(model), experiment.read_scada(np.random.default_rng(0), stale=False)
     return _frame_ms(
         lambda snapshot: hybrid.combine(readings[0].time_s, hybrid.track(model.read(snapshot)), readings),

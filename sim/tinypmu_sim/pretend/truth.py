@@ -181,7 +181,9 @@ class Truth:
                 meshed.append(branch)
                 yield branch, after
             elif 0 < 3 * lost.sum() < grid.is_live.sum() and len(radial) < _TRIED_LINES:
-                radial.append((branch, after))
+                ends = [branches.from_bus[branch], branches.to_bus[branch]]
+                if (self._watched & after.is_live)[ends].any():  # a PMU on the dead side falls silent
+                    radial.append((branch, after))
             if len(meshed) == _TRIED_LINES:
                 break
         yield from radial

@@ -100,18 +100,29 @@ class Hybrid(Estimator):
                 1j * np.angle(np.vdot(self._last_pu[pmus.buses], pmus.voltage_pu))
             )
             start_pu[pmus.buses] = pmus.voltage_pu
-        solution = self._wls.solve(start_pu, meters, values_pu, sigma_pu, pmus)
-        if self.site.impedance_tolerance and len(readings):
-            # The tolerance is a share of the flows, so it takes a first solution to know.
-            start_pu = np.where(
-                np.isfinite(solution.voltage_pu) & solution.has_converged, solution.voltage_pu, start_pu
-            )
-            sigma_pu = np.hypot(sigma_pu, meters.impedance_sigmas_pu(start_pu, self.site.impedance_tolerance))
-            solution = self._wls.solve(start_pu, meters, values_pu, sigma_pu, pmus)
+        solution = self._solve(start_pu, meters, values_pu, sigma_pu, pmus)
         good = np.isfinite(solution.voltage_pu) & solution.has_converged & solution.is_consistent
         turn = np.exp(-1j * np.angle(np.vdot(self.grid.start_pu[good], solution.voltage_pu[good])))
         self._last_pu = np.where(good, solution.voltage_pu * turn, self.grid.start_pu)
         return solution
+
+    def _solve(
+        self, start_pu: np.ndarray, meters: Meters, values_pu: np.ndarray, sigma_pu: np.ndarray, pmus: Tracked
+    ) -> Solution:
+        """The impedances' tolerance is a share of the flows, so after a large change it takes two tries."""
+        if not (self.site.impedance_tolerance and len(values_pu)):
+            return self._wls.solve(start_pu, meters, values_pu, sigma_pu, pmus)
+
+        def widened_pu(voltage_pu: np.ndarray) -> np.ndarray:
+            return np.hypot(sigma_pu, meters.impedance_sigmas_pu(voltage_pu, self.site.impedance_tolerance))
+
+        solution = self._wls.solve(start_pu, meters, values_pu, assumed_pu := widened_pu(self._last_pu), pmus)
+        start_pu = np.where(
+            np.isfinite(solution.voltage_pu) & solution.has_converged, solution.voltage_pu, start_pu
+        )
+        if np.allclose(found_pu := widened_pu(start_pu), assumed_pu, rtol=0.2, atol=0):
+            return solution
+        return self._wls.solve(start_pu, meters, values_pu, found_pu, pmus)
 
     def _readings(self, time_s: float) -> list[Reading]:
         if self._scada is None:
