@@ -58,14 +58,16 @@ def find_events(
         detector.feed_block(block)
         first_s, last_s = spans_s.get(block.pmu, (math.inf, -math.inf))
         spans_s[block.pmu] = min(first_s, block.time_s[0]), max(last_s, block.time_s[-1])
-    found = [*detector.flush(), *_open_gaps(recording, spans_s, thresholds.gap_s)]
+    found = detector.flush()
+    untimed = {event.pmu for event in found if event.kind == "unsynchronised"}
+    found += _open_gaps(recording, spans_s, untimed, thresholds.gap_s)
     # A folder may hold a copy of some of its own frames.
     events = {event for event in found if window.touches(event.start_s, event.end_s)}
     return sorted(events, key=lambda event: (event.start_s, event.pmu, event.kind, event.channel))
 
 
 def _open_gaps(
-    recording: Recording, spans_s: dict[int, tuple[float, float]], least_s: float
+    recording: Recording, spans_s: dict[int, tuple[float, float]], untimed: set[int], least_s: float
 ) -> Iterator[PmuEvent]:
     """Gaps with an end that the detector never saw: outside of what was read, or not in the recording."""
     for pmu in spans_s.keys() | recording.beyond_s.keys():
@@ -73,8 +75,9 @@ def _open_gaps(
         gaps = [(before_s, after_s)]
         if pmu in spans_s:
             first_s, last_s = spans_s[pmu]
-            if after_s == math.inf:  # it fell silent for good, and others went on
-                after_s = max(end_s for start_s, end_s in spans_s.values() if start_s <= last_s)
+            if after_s == math.inf and pmu not in untimed:  # it fell silent for good, and others went on
+                timed = (span_s for other, span_s in spans_s.items() if other not in untimed)
+                after_s = max(end_s for start_s, end_s in timed if start_s <= last_s)
             gaps = [(before_s, first_s), (last_s, after_s)]
         for start_s, end_s in gaps if recording.pmus is None or pmu in recording.pmus else ():
             if max(least_s, _LASTING_S) < end_s - start_s < _MISDATED_S:
