@@ -11,7 +11,7 @@ from tinypmu_sim.benchmarks import Figure
 from tinypmu_sim.benchmarks._gateway_load import RATE_HZ, drive
 
 _PMUS = 200
-_DEFAULT_S = 15
+_DEFAULT_S = 30  # memory settles within the first quarter
 _PROBE_S = 3
 _PROBED_PMUS = range(50, 700, 50)  # one frame has room for 697
 _SATURATED_MS = 100  # the default wait
