@@ -1,7 +1,7 @@
 """Samples in, phasors out: owns the kernels' buffers, and calls them in order."""
 
 from . import design, status
-from .records import record, rows, slot_count
+from .records import record, rows, slot_names
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -48,17 +48,17 @@ class Meter:
 
         # The hats are a ring too, which holds the window and a tick on either side of it. The taps are
         # stored twice over, so that a single run of them lines up with the ring wherever its newest row is.
-        taps += [0.0, 0.0]
+        taps = taps + [0.0, 0.0]
         self._ring, self._newest = len(taps), 0
         self._hat_span[_COUNT], self._window_span[_COUNT] = 1, self._ring
         self._taps = kernels.floats(2 * len(taps) + 2)
         for index in range(len(self._taps)):
             self._taps[index] = taps[-index % len(taps)]
 
-        per_group, tail = 2 if settings.phases == 1 else 8, slot_count(kernels, "Tail")
+        per_group, tail = 2 if settings.phases == 1 else 8, len(slot_names(kernels, "Tail"))
         self.values = kernels.floats(settings.groups * per_group + tail)
         self._tail = kernels.part_of(self.values, settings.groups * per_group, tail)
-        self.clock_report = kernels.part_of(self._tail, 2, slot_count(kernels, "ClockReport"))
+        self.clock_report = kernels.part_of(self._tail, 2, len(slot_names(kernels, "ClockReport")))
         self.groups = []
         for index in range(settings.groups):
             group = _Group(kernels, index == 0, design.group_slots(settings, index), samples[index])

@@ -35,11 +35,17 @@ class Nmea:
     def feed(self, data: bytearray, count: int) -> bool:
         """Return True if these bytes complete a sentence that names a whole second, now in `second`."""
         line, length, named = self._line, self._length, False
-        for index in range(count):
+        index = 0
+        while index < count:
+            if length < 0:  # most sentences are of no use, and bytecode is slow
+                index = data.find(b"$", index, count)
+                if index < 0:
+                    break
             byte = data[index]
+            index += 1
             if byte == _DOLLAR:
                 length = 0
-            elif length >= 0:
+            else:
                 line[length] = byte
                 length += 1
                 if length == 5:

@@ -7,6 +7,7 @@ import pytest
 
 from tinypmu.firmware.compiled import compiled_kernels
 from tinypmu.firmware.hosted import HostedPmu, decode_reports
+from tinypmu_edge.records import slot_names
 from tinypmu_edge.settings import Settings
 from tinypmu_sim.adc import Adc
 from tinypmu_sim.rig import Rig
@@ -87,7 +88,7 @@ def test_an_hour_at_10_khz_neither_drifts_nor_loses_positive_covariance():
     )
     # 61.5 Hz repeats every two seconds, so one block with a few patterns of loss serves for the hour.
     blocks = [next(replace(rig, adc=Adc(loss=0.1), seed=seed).blocks(20_000)) for seed in range(7)]
-    hosted, slots = HostedPmu(rig.settings, rig.start), compiled_kernels().LAYOUTS["Lead"].split()
+    hosted, slots = HostedPmu(rig.settings, rig.start), slot_names(compiled_kernels(), "Lead")
     p_slots = [[slots.index(f"filter.p{min(i, j)}{max(i, j)}") for j in range(1, 6)] for i in range(1, 6)]
 
     def frames():

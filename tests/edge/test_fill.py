@@ -105,6 +105,18 @@ def test_the_whole_field_supply_against_the_truth(wiring, slack, nominal_hz, fau
     assert outcome.valid.all() and outcome.tve_percent.max() < 1
 
 
+@WIRINGS
+def test_loss_can_begin_at_any_sample(wiring, slack):
+    """One sample in 49 or 73 meets every place in a tick of 24, after one or two ticks without loss."""
+    rig = Rig(Settings(sample_rate_hz=2400, current_groups=1, wiring=wiring), supply(0), 3)
+    ((values, _),) = rig.blocks()
+    whole = rig.run().between(0.3)
+    for spacing in 49, 71, 73:
+        lossy = np.where(np.arange(len(values))[:, None] % spacing == 5, np.nan, values)
+        outcome = rig.judge(measure(rig.settings, [(lossy, None)], rig.start)).between(0.3)
+        assert outcome.valid.all() and abs(outcome.phasors / whole.phasors - 1).max() < 2e-4
+
+
 def test_reports_do_not_depend_on_how_the_samples_are_cut_into_blocks():
     rig = Rig(Settings(current_groups=1), supply(0), 1, Adc(loss=0.01))
     ((values, _),) = rig.blocks(10**6)

@@ -10,7 +10,7 @@ from support import run_on_ulab
 from tinypmu.firmware.compiled import compiled_kernels
 from tinypmu_edge import design, matrix_form
 from tinypmu_edge.matrix_form import EKF, FTEKF, KNOWN_GAMMA, METHODS, RFTEKF, MatrixFilter
-from tinypmu_edge.records import record, rows
+from tinypmu_edge.records import record, rows, slot_names
 from tinypmu_edge.settings import Settings
 from tinypmu_sim.papers import wang
 from tinypmu_sim.signals import steady
@@ -57,7 +57,7 @@ def test_the_kernels_agree_to_float32_accuracy(rate_hz, is_lossy):
     tuning = {"filter.r": 1e-6, "filter.q": 1e-7, "filter.q_slip": 1e-11}
     start = {f"filter.p{i}{i}": variance for i, variance in enumerate(variances, 1)}
     group = record(kernels, "Lead", design.group_slots(settings, 0) | tuning | start)
-    slots = kernels.LAYOUTS["Lead"].split()
+    slots = slot_names(kernels, "Lead")
     x_at = slice(slots.index("filter.alpha.re"), slots.index("filter.slip") + 1)
     p_at = slice(slots.index("filter.p11"), slots.index("filter.p55") + 1)
     oracle = MatrixFilter(KNOWN_GAMMA, [0, 0, 0, 0, nominal], variances, [1e-7] * 4 + [1e-11], [1e-6] * 2)

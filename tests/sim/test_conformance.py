@@ -1,19 +1,25 @@
 """A quick subset of the standard's tests, and proof that they can fail."""
 
+import re
+
 import pytest
 
 from support import assert_one_line_error, tinypmu
 from tinypmu_edge import design
 from tinypmu_edge.settings import Settings
 from tinypmu_sim.conformance import suite, sweeps, timing
-from tinypmu_sim.conformance.baselines import interpolated_dft, reference_model
-from tinypmu_sim.conformance.bench import TVE, Bench
+from tinypmu_sim.conformance.baselines import cubic_spline, interpolated_dft, reference_model
+from tinypmu_sim.conformance.bench import Bench
 from tinypmu_sim.hil import open_device
 
 
-def quick(pmu_class="P", nominal_hz=50, rate_hz=2400, report_rate=None, **conditions):
+def quick(pmu_class="P", nominal_hz=50, rate_hz=2400, report_rate=None, wiring="three-phase", **conditions):
     settings = Settings(
-        pmu_class=pmu_class, nominal_hz=nominal_hz, sample_rate_hz=rate_hz, report_rate=report_rate
+        pmu_class=pmu_class,
+        nominal_hz=nominal_hz,
+        sample_rate_hz=rate_hz,
+        report_rate=report_rate,
+        wiring=wiring,
     )
     return Bench(settings, quick=True, **conditions)
 
@@ -46,18 +52,31 @@ def test_class_p_passes_with_the_pico_2s_converter(nominal_hz):
     assert not failures(suite.run_tests(quick("P", nominal_hz, 9600, bits=9.2)))
 
 
-@pytest.mark.parametrize("rate_hz", [2400, 10_000])
-def test_class_p_with_30_percent_lost(rate_hz):
-    bench = quick("P", 60, rate_hz, loss=0.3)
-    steady = [*sweeps.frequency(bench), *sweeps.magnitude(bench), *sweeps.harmonics(bench)]
-    assert all(finding.worst < 0.5 for finding in steady if finding.quantity == TVE)
-    moving = [*sweeps.amplitude_modulation(bench), *sweeps.phase_modulation(bench), *sweeps.ramp(bench)]
-    assert not failures([*steady[:3], *moving])
+@pytest.mark.parametrize("pmu_class", "PM")
+@pytest.mark.parametrize("rates", [(50, 2400), (60, 9600)])
+def test_a_single_phase_passes(pmu_class, rates):
+    assert not failures(suite.run_tests(quick(pmu_class, *rates, wiring="single-phase")))
 
 
-@pytest.mark.parametrize("rate_hz", [2400, 9600])
-def test_harmonics_and_10_percent_lost(rate_hz):
-    assert not failures(sweeps.harmonics(quick("P", 50, rate_hz, loss=0.1)))
+@pytest.mark.parametrize("nominal_hz", [50, 60])
+@pytest.mark.parametrize("rate_hz", suite.SAMPLE_RATES_HZ)
+def test_all_of_class_p_passes_with_10_percent_lost(nominal_hz, rate_hz):
+    assert not failures(suite.run_tests(quick("P", nominal_hz, rate_hz, loss=0.1)))
+
+
+@pytest.mark.parametrize("rates", [(50, 4800), (60, 9600)])
+def test_all_of_class_p_passes_with_30_percent_lost(rates):
+    assert not failures(suite.run_tests(quick("P", *rates, loss=0.3)))
+
+
+def test_the_spline_passes_scattered_loss_at_a_high_rate_but_not_bursts():
+    assert not failures(sweeps.frequency(quick(rate_hz=9600, loss=0.1, measure=cubic_spline)))
+    assert failures(sweeps.frequency(quick(loss=0.1, burst=12, measure=cubic_spline)))
+
+
+def test_sweeps_pass_with_10_percent_lost_in_bursts_of_5_ms():
+    bench = quick(loss=0.1, burst=12)
+    assert not failures([*sweeps.frequency(bench), *sweeps.phase_modulation(bench), *sweeps.ramp(bench)])
 
 
 @pytest.mark.parametrize(
@@ -101,7 +120,9 @@ def test_the_command_reports_and_exits_on_a_failure(tmp_path):
     page = tmp_path / "report.html"
     assert tinypmu("conform", "--quick", "-o", page).returncode == 0
     assert page.read_text().count("<img") == 9 and "FAIL" not in page.read_text()
-    noisy = tinypmu("conform", "--quick", "--bits", 5, "-o", page)
+    assert re.search(r"</h1>\s*<h2>PASSED every test. tinypmu \d\S*, \d{4}-\d\d-\d\d", page.read_text())
+    noisy = tinypmu("conform", "--quick", "--bits", 5, "--wiring", "single-phase", "-o", page)
+    assert noisy.stdout.startswith("FAILED: Frequency") and "single-phase" in noisy.stdout
     assert noisy.returncode == 1 and "FAIL" in noisy.stdout and "FAIL" in page.read_text()
     assert_one_line_error(tinypmu("conform", "--loss", 30), "0.3")
     assert_one_line_error(tinypmu("conform", "--report-rate", 30), "10, 20, 25")

@@ -8,13 +8,13 @@ from tinypmu.errors import UserError
 from tinypmu_edge.settings import Settings
 from tinypmu_sim.hil import open_device
 from tinypmu_sim.hil.boards import virtual_board
-from tinypmu_sim.hil.checks import SCENARIOS, check
+from tinypmu_sim.hil.checks import check, scenarios
 from tinypmu_sim.micropython_process import find_micropython, firmware_files
 from tinypmu_sim.rig import Rig
 from tinypmu_sim.signals import steady
 
 SHORT = Rig(Settings(sample_rate_hz=2400), steady(rms=230), seconds=0.2)
-LOSSY = SCENARIOS["lost samples, a short gap and a long one"]
+LOSSY = scenarios()["lost samples, a short gap and a long one"]
 
 
 @pytest.fixture(autouse=True)
@@ -36,8 +36,15 @@ def measured(device, rig, blocks=None):
 def test_the_command_passes_every_scenario(port):
     result = tinypmu("hil", *[port] if port else [], timeout=3600)
     assert result.returncode == 0, result.stdout + result.stderr
-    assert result.stdout.count("time per sample") == result.stdout.count("heap growth") == len(SCENARIOS)
+    assert result.stdout.count("time per sample") == result.stdout.count("heap growth") == len(scenarios())
     assert result.stdout.endswith("passed\n")
+
+
+def test_a_single_phase_board_is_given_a_single_phase():
+    with open_device(None, "single-phase") as device:
+        assert device.wiring() == "single-phase"
+        for scenario in scenarios(device.wiring()).values():
+            assert [each for each in check(device, scenario)[0] if not each.passed] == []
 
 
 def test_one_device_takes_one_set_of_settings_after_another(device):

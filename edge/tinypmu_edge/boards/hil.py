@@ -60,6 +60,10 @@ def _heap_bytes() -> int:
     return gc.mem_alloc()  # type: ignore[attr-defined]
 
 
+def tell_phases() -> None:
+    _Wire().answer(_READY, kernels.PHASES)
+
+
 def run(options: dict, start: tuple[int, float], has_pulses: bool) -> None:
     """Serve until a packet's header asks for more rows than a packet can hold."""
     settings, wire = Settings(**options), _Wire()

@@ -18,15 +18,16 @@ MAX_HIDDEN_DISTORTION = 0.0015
 MAX_ROUGHNESS = 1.5  # per sample, against the level; white noise gives about the samples in a cycle
 MIN_AC_SHARE = 1e-4  # of the power in a hat; a constant input leaves less
 MIN_POSITIVE_SHARE = 0.05  # of the phases' mean power; reversed phase order leaves none
-# The TVE that a tick's gaps may have caused: once, as when a step falls in one, and in two ticks running.
-MAX_FILL_ERROR, MAX_LASTING_FILL_ERROR = 0.025, 0.012
+MAX_FILL_ERROR = 0.016  # a bound on the TVE that a tick's gaps caused; at it, the TVE is up to 1 %
 MAX_BEND = 0.2  # reached by a step of about 25 degrees or 40 %
 JUMP_TICKS, FADE_TICKS = 4, 2  # a jump is noticed until it is this old, and a signal until this long gone
 USUAL_LEVEL_KEPT = 0.98  # per tick; a voltage that stays collapsed becomes the usual one within seconds
 
 CALM_BEND = 0.01
 SETTLING_TICKS = 12
-SLIP_GAIN = 0.4  # per calm tick
+SLIP_GAIN, RATE_GAIN = 0.4, 0.03  # per calm tick
+SLIP_LAG_TICKS = 2  # of the measured frequency behind the one that is wanted
+NEAR_SLIP = 0.005  # a greater error is a wrong start: it is removed at once, and says nothing about the rate
 STEADY_CARRY, LOW_CARRY = 0.998, 0.15
 ROUGHNESS_SCATTER = 1.5  # from cycle to cycle, in a steady waveform with lost samples
 STABLE_CARRY = 1.7  # less the share missing; with more, errors of the fill grow from cycle to cycle
@@ -114,8 +115,13 @@ def _repeated_share(h: Health, roughness: float) -> float:
 def _follow_grid(health: Health, common: Common, calm: float, can_give: float) -> None:
     """The first group that can give the frequency in this tick does."""
     gives = select(common.slip_age_ticks > 0, select(health.starved > 0, 0.0, can_give), 0.0)
-    error = gives * calm * (0.5 * (health.angle0 + health.angle1) - common.slip)
-    common.slip = clamp(common.slip + SLIP_GAIN * error, -common.max_slip, common.max_slip)
+    expected = common.slip - SLIP_LAG_TICKS * common.slip_rate
+    error = gives * calm * (0.5 * (health.angle0 + health.angle1) - expected)
+    is_near = error * error < NEAR_SLIP**2
+    common.slip_rate += select(is_near, RATE_GAIN * error, 0.0)
+    common.slip_rate *= 1 - 0.5 * gives * (1 - calm)
+    slip = common.slip + select(is_near, SLIP_GAIN, 1.0) * error + gives * common.slip_rate
+    common.slip = clamp(slip, -common.max_slip, common.max_slip)
     common.slip_age_ticks = select(gives * health.steady_ticks > JUMP_TICKS, 0.0, common.slip_age_ticks)
 
 
@@ -127,9 +133,7 @@ def _set_carry(group: Group, carry: float) -> None:
 
 def _is_doubtful(group: Group) -> bool:
     """A change in surprise of d across a gap of g radians leaves a TVE of up to d g / (2 pi sqrt 2 RMS)."""
-    lasting, group.health.doubt = at_most(group.doubt, group.health.doubt), group.doubt
-    doubt = at_least(lasting * MAX_LASTING_FILL_ERROR**-2, group.doubt * MAX_FILL_ERROR**-2)
-    return doubt > len(group.wired) * 8 * PI**2 * group.health.level
+    return group.doubt > len(group.wired) * 8 * (PI * MAX_FILL_ERROR) ** 2 * group.health.level
 
 
 def _count_ticks(health: Health, common: Common, fault: float, is_smooth: bool, is_strong: float) -> None:

@@ -10,7 +10,7 @@ class Phase(Record):
     total: Complex  # of the demodulated samples in this tick
     total_of_totals: Complex  # which weighs them by time without a multiplication
     wave: Complex  # a fixed-gain oscillator; the lead group uses phase a's for the zero sequence
-    innovation: float  # of the latest sample, while none is lost
+    innovation: float  # of the latest sample
     surprise: float  # by how much the last sample that arrived differed from what was expected
     recalled: float  # what the last cycle had beyond the sine, at the latest sample
     gap: float  # the length so far of the present gap, in nominal radians
@@ -41,7 +41,6 @@ class Health(Record):
     starved: float  # 1 in a gap, 2 in one that is too long
     missing: float  # the recent share, outside gaps
     bend_power: float
-    doubt: float
     roughness0: float  # per sample in each tick, newest first
     roughness1: float
     roughness2: float
@@ -112,6 +111,7 @@ class Common(Tick):
     """What holds for all groups. A slip is the frequency's distance from nominal, in radians per tick."""
 
     slip: float  # of the grid; it ignores jumps, and is held while no group gives one
+    slip_rate: float  # per tick
     max_slip: float
     slip_age_ticks: float
     cycle_back: Interpolation

@@ -128,15 +128,14 @@ def _lossy(group: Group, sample: Sample, history: Latest) -> Measure:
     """`history.now` comes holding the value of one cycle earlier, from `history.recall`."""
 
     def measure(predictions: list[float]) -> tuple[list[float], list[float]]:
-        innovations, weights, unexplained = [], [], []
-        for name, predicted in zip(group.wired, predictions):
+        weights, unexplained = [], []
+        for name, phase, predicted in zip(group.wired, phases_of(group), predictions):
             unexplained.append(_complete(group, name, sample, history, predicted) - predicted)
             gamma = getattr(sample, "gamma_" + name)
             weights.append(gamma * gamma)
-            innovations.append(gamma * getattr(sample, name) - weights[-1] * predicted)
-            group.distortion += innovations[-1] * innovations[-1]
-            recalled = getattr(group, name).recalled
-            group.agreement += recalled * (innovations[-1] + innovations[-1] - weights[-1] * recalled)
+            phase.innovation = innovation = gamma * getattr(sample, name) - weights[-1] * predicted
+            group.distortion += innovation * innovation
+            group.agreement += phase.recalled * (innovation + innovation - weights[-1] * phase.recalled)
         gap = reduce(at_least, [phase.gap for phase in phases_of(group)])
         least_gamma = reduce(at_most, [getattr(sample, "gamma_" + name) for name in group.wired])
         group.least_gamma = at_most(least_gamma, group.least_gamma)
@@ -144,7 +143,7 @@ def _lossy(group: Group, sample: Sample, history: Latest) -> Measure:
         history.now.unseen_cycles = unseen * unseen * (history.now.unseen_cycles + 1)
         group.hidden += select(history.now.unseen_cycles > HIDDEN_CYCLES, holds(gap > HIDDEN_GAP), 0.0)
         _end_sample(group, unexplained)
-        return innovations, weights
+        return [phase.innovation for phase in phases_of(group)], weights
 
     return measure
 

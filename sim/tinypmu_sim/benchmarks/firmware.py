@@ -49,7 +49,11 @@ def filter_step(f: rftekf.Filter, y: Measurement) -> None:
 
 
 def _rig(seconds: float, current_groups: int = 0, loss: float = 0.1, **options: Any) -> Rig:
-    defaults = {"nominal_hz": 60, "sample_rate_hz": _RATE_HZ, "current_groups": current_groups}
+    defaults: dict[str, Any] = {
+        "nominal_hz": 60,
+        "sample_rate_hz": _RATE_HZ,
+        "current_groups": current_groups,
+    }
     settings = Settings(**defaults | options)
     return Rig(
         settings,

@@ -7,14 +7,17 @@ def hil(
     port: Annotated[
         str | None, typer.Argument(help="The serial port of a flashed board. Default: a virtual board.")
     ] = None,
+    wiring: Annotated[
+        str, typer.Option(help="Of the virtual board: three-phase or single-phase.")
+    ] = "three-phase",
 ) -> None:
     """Test a board's firmware on simulated samples and pulses."""
     from tinypmu_sim.hil import open_device
-    from tinypmu_sim.hil.checks import SCENARIOS, check
+    from tinypmu_sim.hil.checks import check, scenarios
 
     failures = 0
-    with open_device(port) as device:
-        for name, scenario in SCENARIOS.items():
+    with open_device(port, wiring) as device:
+        for name, scenario in scenarios(device.wiring()).items():
             checks, usage = check(device, scenario)
             print(f"# {name}")
             for each in checks:

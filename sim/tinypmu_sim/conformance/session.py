@@ -8,6 +8,7 @@ from pathlib import Path
 
 from rich.console import Console
 
+from tinypmu.errors import UserError
 from tinypmu_edge.settings import Settings
 from tinypmu_sim.conformance import report, suite
 from tinypmu_sim.conformance.baselines import BASELINES, has_reference_model, reference_model
@@ -56,7 +57,10 @@ def conform_one(
         if port:
             from tinypmu_sim.hil import open_device
 
-            benches["tinypmu"].measure = stack.enter_context(open_device(port)).measure
+            device = stack.enter_context(open_device(port))
+            if (wiring := device.wiring()) != settings.wiring:
+                raise UserError(f"{device.name} is flashed for {wiring}; add --wiring {wiring}")
+            benches["tinypmu"].measure = device.measure
         show = stack.enter_context(_progress())
         for name, bench in benches.items():
             tests = suite.tests_for(bench, streaming=name == "tinypmu" and not port)

@@ -12,6 +12,7 @@ from serial import Serial
 from tinypmu.errors import UserError
 from tinypmu.firmware.bundle import write_files
 from tinypmu.firmware.connection import break_in, link_errors, restart
+from tinypmu_edge.settings import WIRINGS
 from tinypmu_sim.micropython_process import find_micropython, firmware_files
 
 from .device import Device
@@ -19,9 +20,14 @@ from .device import Device
 _RESET_TIMEOUT_S = 30
 
 
-def open_device(port: str | None) -> AbstractContextManager[Device]:
-    """The flashed board at this serial port, which goes back to streaming afterwards; or a virtual one."""
-    return virtual_board(firmware_files()) if port is None else _real_board(port)
+def open_device(port: str | None, wiring: str = "three-phase") -> AbstractContextManager[Device]:
+    """The flashed board at this serial port, which goes back to streaming afterwards; or a virtual one.
+
+    `wiring` is the virtual board's. A real one has the wiring that it was flashed for.
+    """
+    if wiring not in WIRINGS:
+        raise UserError(f"there is no wiring {wiring!r}; choose from {', '.join(WIRINGS)}")
+    return virtual_board(firmware_files(WIRINGS[wiring])) if port is None else _real_board(port)
 
 
 @contextmanager

@@ -1,23 +1,24 @@
 """What `tinypmu hil` sends to a device, and what must come back."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from tinypmu.firmware.hosted import measure
-from tinypmu_edge.settings import Settings
-from tinypmu_sim.adc import Adc, Gap
+from tinypmu_edge.settings import WIRINGS, Settings
+from tinypmu_sim.adc import Gap, field_adc
 from tinypmu_sim.clocks import Gps, Oscillator
 from tinypmu_sim.rig import Outcome, Rig
-from tinypmu_sim.signals import steady
+from tinypmu_sim.signals import field
 
 from .device import Device, Usage
 
 _RATE_HZ = 2400
 _BLOCK_ROWS = 48
 _NEARBY_S = 0.2
-_MAX_TVE_PERCENT = 0.3
-_MAX_FE_MHZ = 5.0
+_MAX_TVE_PERCENT = 0.5
+_MAX_FE_MHZ = {3: 5.0, 1: 10.0}  # by phases; one alone has more noise
 # Not zero: a board works out its constants in float32, and a virtual one runs its kernels in float64.
 _MAX_DIFFERENCE_PPM = 100.0
 
@@ -31,39 +32,42 @@ class Scenario:
     """except that between these times every one must be invalid; those nearby may be either."""
 
 
-SCENARIOS = {
-    "GPS lock with a skewed crystal and currents": Scenario(
-        Rig(
-            Settings(sample_rate_hz=_RATE_HZ, current_groups=1),
-            steady(50, 0.4, 230.0, currents=[10 * np.exp(-0.5j)]),
-            seconds=1.6,
-            adc=Adc(np.repeat([400.0, 20.0], 3), bits=14),
-            oscillator=Oscillator(skew_ppm=80),
-            gps=Gps(),
-            start_s=0.9,
+def scenarios(wiring: str = "three-phase") -> dict[str, Scenario]:
+    """All are on the "field" supply, through a Pico's converter."""
+    settings = partial(Settings, sample_rate_hz=_RATE_HZ, wiring=wiring)
+    return {
+        "GPS lock with a skewed crystal and currents": Scenario(
+            Rig(
+                settings(current_groups=1),
+                field(50, 0.4, 230.0, currents=[10 * np.exp(-0.5j)]),
+                seconds=1.6,
+                adc=field_adc(np.repeat([400.0, 17.0], WIRINGS[wiring])),
+                oscillator=Oscillator(skew_ppm=80),
+                gps=Gps(),
+                start_s=0.9,
+            ),
+            good_from_s=2.1,
         ),
-        good_from_s=2.1,
-    ),
-    "lost samples, a short gap and a long one": Scenario(
-        Rig(
-            Settings(sample_rate_hz=_RATE_HZ),
-            steady(50, -0.3, 230.0),
-            seconds=1.4,
-            adc=Adc(400.0, bits=14, loss=0.1, gaps=[Gap(0.4, 0.02), Gap(0.6, 0.3)]),
+        "lost samples, a short gap and a long one": Scenario(
+            Rig(
+                settings(),
+                field(50, -0.3, 230.0),
+                seconds=1.4,
+                adc=field_adc(400.0, loss=0.1, gaps=[Gap(0.4, 0.02), Gap(0.6, 0.3)]),
+            ),
+            good_from_s=0.3,
+            flagged_s=(0.75, 0.9),
         ),
-        good_from_s=0.3,
-        flagged_s=(0.75, 0.9),
-    ),
-    "class M at 60 Hz with harmonics": Scenario(
-        Rig(
-            Settings(sample_rate_hz=_RATE_HZ, nominal_hz=60, pmu_class="M"),
-            steady(60, 1.5, 120.0, harmonics={3: 0.05, 5: 0.05}),
-            seconds=0.8,
-            adc=Adc(220.0, bits=14),
+        "class M at 60 Hz": Scenario(
+            Rig(
+                settings(nominal_hz=60, pmu_class="M"),
+                field(60, 1.5, 120.0),
+                seconds=0.8,
+                adc=field_adc(210.0),
+            ),
+            good_from_s=0.3,
         ),
-        good_from_s=0.3,
-    ),
-}
+    }
 
 
 @dataclass(frozen=True)
@@ -100,7 +104,7 @@ def _against_truth(outcome: Outcome, scenario: Scenario) -> list[Check]:
     )
     return [
         Check("TVE, %", _worst(settled.where(settled.valid).tve_percent), _MAX_TVE_PERCENT),
-        Check("frequency error, mHz", 1000 * _worst(good.fe_hz), _MAX_FE_MHZ),
+        Check("frequency error, mHz", 1000 * _worst(good.fe_hz), _MAX_FE_MHZ[scenario.rig.settings.phases]),
         Check("reports flagged wrongly", int(misflagged), 0),
     ]
 

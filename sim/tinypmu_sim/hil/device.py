@@ -12,7 +12,7 @@ from tinypmu.firmware.hosted import Block, TimedPulse, decode_reports
 from tinypmu.firmware.packets import packets
 from tinypmu.report import Report
 from tinypmu_edge.boards.feed import HEADER_BYTES
-from tinypmu_edge.settings import Settings
+from tinypmu_edge.settings import WIRINGS, Settings
 from tinypmu_sim.micropython_process import settings_arguments
 
 Launch = Callable[[str], AbstractContextManager[Serial]]
@@ -44,6 +44,13 @@ class Device:
         self.name, self._launch = name, launch
         self.usage = Usage()
         """Of the latest `measure`."""
+
+    def wiring(self) -> str:
+        """The one that the device's kernels were translated for."""
+        with self._launch("from tinypmu_edge.boards import hil\nhil.tell_phases()\n") as link:
+            link.timeout = _ANSWER_TIMEOUT_S
+            phases = self._await(link, _READY, [])
+        return next(wiring for wiring, count in WIRINGS.items() if count == phases)
 
     def measure(
         self,

@@ -80,21 +80,23 @@ class Pair(Record):
     b: float
     less: float
     negative: float
+    positive: float
     floor: float
 
 
 @kernel
 def corners(pair: Pair) -> int:
     pair.less, pair.negative = select(pair.a < pair.b, 1, 0), select(pair.a < 0, 1, 0)
+    pair.positive = select(pair.a > 0, 1, 0)
     pair.a, pair.b, pair.floor = -pair.b, pair.a, pair.a // 1
     return pair.b
 
 
 def test_signs_zeros_and_swaps():
     kernels = RomKernels(translate("rom", [corners]))
-    pair, values = kernels.floats(5), [-1e6 - 0.5, -2, -1.5, -0.25, -0.0, 0.0, 0.25, 1.5, 2, 1e9]
+    pair, values = kernels.floats(6), [-1e6 - 0.5, -2, -1.5, -0.25, -0.0, 0.0, 0.25, 1.5, 2, 1e9]
     for a in values:
         for b in [*values, -np.inf, np.inf]:
             pair[:2] = a, b
             assert kernels.corners(pair) == int(a)
-            assert list(pair) == [-b, a, a < b, a < 0, a // 1]
+            assert list(pair) == [-b, a, a < b, a < 0, a > 0, a // 1]

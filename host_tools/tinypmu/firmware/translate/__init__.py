@@ -1,6 +1,6 @@
 """Turn the kernels into the source of one module, for one target.
 
-Every target's module offers the same names: the kernels, `PHASES`, `LAYOUTS` (each record's slot names), and
+Every target's module offers the same names: the kernels, `PHASES`, `LAYOUTS` (for `tinypmu_edge.records`), and
 the buffer makers `floats(n)`, `ints(n)`, `bytes_of(buffer)` and `part_of(buffer, first, count)`.
 """
 
@@ -15,7 +15,7 @@ from tinypmu_edge.kernels import history, track
 from tinypmu_edge.settings import Settings
 
 from . import python, thumb_fpu, thumb_rom
-from .trace import Program, slots_of, trace
+from .trace import Program, layouts_of, trace
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def translate(target_name: str, kernels: Iterable[Callable] | None = None, phase
     """For groups of `phases` phases, 3 or 1. The names and layouts are the same for both."""
     target = TARGETS[target_name]
     parts = [f"# Generated from tinypmu_edge.kernels for the {target_name} target.\n{target.prelude}"]
-    layouts = {}
+    layouts: dict[str, str] = {}
     for function in kernels or firmware_kernels():
         if function.translated_by == "copying":  # type: ignore[attr-defined]
             parts.append(inspect.getsource(function).replace("@integer_kernel", target.integer_decorator))
@@ -73,7 +73,7 @@ def translate(target_name: str, kernels: Iterable[Callable] | None = None, phase
         program = trace(function, phases)
         parts.append(target.emit(program))
         for argument in program.buffers:
-            layouts[argument.type.__name__] = " ".join(slots_of(argument.type))
+            layouts |= layouts_of(argument.type)
     return "\n".join([*parts, f"PHASES = {phases}", f"LAYOUTS = {layouts!r}\n"])
 
 

@@ -56,10 +56,6 @@ def _ordered(register: int) -> list[str]:
     return [_sign_mask(2, register), "lsr(r3, r2, 1)", f"eor({r}, r3)", f"sub({r}, {r}, r2)"]
 
 
-def _is_positive(value: Value) -> bool:
-    return value.op == "const" and value.leaf > 0
-
-
 class _Body:
     """One row's instructions."""
 
@@ -117,6 +113,9 @@ class _Body:
             self.lines.append(f"mov(r{register}, r0)")
 
     def _load_pair(self, left: Value, right: Value) -> None:
+        if left is right:
+            self._load(0, left)
+            self._in_r0 = left
         self._load(1, right)
         self._load(0, left)
         self._in_r0 = None
@@ -155,7 +154,8 @@ class _Body:
 
     def _compare(self, left: Value, right: Value) -> None:
         self._load_pair(left, right)
-        if not (_is_positive(left) or _is_positive(right)):  # only two negatives compare the wrong way round
+        # As integers, only two negatives compare the wrong way round, and -0 as less than 0.
+        if not ((left.op == "const" and left.leaf >= 0) or (right.op == "const" and right.leaf > 0)):
             self.lines += _ordered(0) + _ordered(1)
         self.lines.append("cmp(r0, r1)")
 
@@ -163,8 +163,12 @@ class _Body:
         self._compare(left, right)
         true, false = (_access("ldr", 0, self._homes[value]) for value in (if_true, if_false))
         # A branch counts from the instruction after next, and every line here is one halfword.
-        to_true, to_end = raw("blt", 0xDB00 | len(false)), raw("b", 0xE000 | len(true) - 1)
-        self.lines += [to_true, *false, to_end, *true]
+        if len(true) == 1:  # a lone load leaves the flags as they are
+            self.lines += [*true, raw("blt", 0xDB00 | len(false) - 1), *false]
+        elif len(false) == 1:
+            self.lines += [*false, raw("bge", 0xDA00 | len(true) - 1), *true]
+        else:
+            self.lines += [raw("blt", 0xDB00 | len(false)), *false, raw("b", 0xE000 | len(true) - 1), *true]
 
     def _truncate(self, value: Value) -> None:
         """The ROM rounds down, so it is given the magnitude."""

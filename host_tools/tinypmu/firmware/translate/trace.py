@@ -28,6 +28,19 @@ def slots_of(record: type) -> dict[str, type]:
     return slots
 
 
+def layouts_of(record: type) -> dict[str, str]:
+    """Its fields as `tinypmu_edge.records.slot_names` reads them, and those of the records that it holds."""
+    base = record.__mro__[1]
+    inherited = get_type_hints(base)
+    kinds = {"": base} if inherited else {}
+    kinds |= {name: kind for name, kind in get_type_hints(record).items() if name not in inherited}
+    nested = {name: kind for name, kind in kinds.items() if issubclass(kind, Record)}
+    layouts = {record.__name__: " ".join(f"{n}:{nested[n].__name__}" if n in nested else n for n in kinds)}
+    for kind in nested.values():
+        layouts |= layouts_of(kind)
+    return layouts
+
+
 @dataclass(frozen=True)
 class Argument:
     position: int
