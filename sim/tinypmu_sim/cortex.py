@@ -30,7 +30,7 @@ def assembler_functions(content: bytes) -> list[bytes]:
 class CortexKernels:
     """Stands in for a translated module. Each call checks that the callee-saved registers survive.
 
-    Viper functions need MicroPython's runtime, so those come from the host's kernels.
+    The integer kernels come from the host: viper needs MicroPython's runtime, and frames are not in this RAM.
     """
 
     def __init__(self, source: str, count_instructions: bool = False) -> None:
@@ -47,15 +47,16 @@ class CortexKernels:
         codes = iter(assembler_functions(compile_module(KERNELS_MODULE, source, "armv7emsp")))
         self._free_address = _CODE_AT
         for function in functions:
-            if "viper" in ast.unparse(function.decorator_list[0]):
-                setattr(self, function.name, getattr(compiled_kernels(), function.name))
-            else:
+            if "asm_thumb" in ast.unparse(function.decorator_list[0]):
                 setattr(self, function.name, self.load(function.name, next(codes)))
 
         self.instructions: Counter[str] = Counter()
         self._running = ""
         if count_instructions:
             cpu.hook_add(unicorn.UC_HOOK_CODE, self._count)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(compiled_kernels(), name)
 
     def load(self, name: str, code: bytes) -> Callable[..., int]:
         address = self._free_address

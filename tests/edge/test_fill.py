@@ -117,6 +117,12 @@ def test_loss_can_begin_at_any_sample(wiring, slack):
         assert outcome.valid.all() and abs(outcome.phasors / whole.phasors - 1).max() < 2e-4
 
 
+@pytest.mark.parametrize("channel", [1, 4])
+def test_a_channel_that_was_never_seen_is_not_predicted(channel):
+    rig = Rig(Settings(current_groups=1), supply(0), 0.3, Adc(gaps=[Gap(0, 1, [channel])]))
+    assert not rig.run().valid.any()
+
+
 def test_reports_do_not_depend_on_how_the_samples_are_cut_into_blocks():
     rig = Rig(Settings(current_groups=1), supply(0), 1, Adc(loss=0.01))
     ((values, _),) = rig.blocks(10**6)

@@ -48,8 +48,10 @@ def _end(common: Common, happened: float, cause: float) -> None:
 def _judge_gaps(group: Group, common: Common, lost_shares: list[float]) -> None:
     health, longest = group.health, 0.0
     for phase, lost in zip(phases_of(group), lost_shares):
+        # A gap is carried only from a waveform that has been seen, and was not changing.
         was_changing = group.is_lead * phase.surprise * phase.surprise > MAX_SURPRISE_AT_GAP**2 * health.level
-        ticks = phase.starved_ticks + select(was_changing, common.starved_limit, lost)
+        cost = select(common.sound_ticks > JUMP_TICKS, lost, common.starved_limit)
+        ticks = phase.starved_ticks + select(was_changing, common.starved_limit, cost)
         is_fed = lost < 1 - STARVED_SHARE
         phase.starved_ticks = select(is_fed, 0.0, ticks)
         phase.surprise = select(is_fed, phase.surprise, 0.0)
@@ -199,8 +201,9 @@ def retune(lead: Lead, common: Common) -> int:
     f.q_slip = select(goes_on, select(level > health.floor_level, lead.q_slip, 0.0), 0.0)
     start = {(i, j): START_VARIANCE * f.r if i == j < 4 else 0.0 for i, j in p}
     rftekf.set_covariance(f, {at: select(goes_on, p[at], start[at]) for at in p})
-    f.alpha, f.beta = choose(goes_on, f.alpha, Complex()), choose(goes_on, f.beta, Complex())
-    lead.a.wave = choose(goes_on, lead.a.wave, Complex())
+    is_sane = at_least(health.starved - 1, health.garbled) < 1
+    f.alpha, f.beta = choose(is_sane, f.alpha, Complex()), choose(is_sane, f.beta, Complex())
+    lead.a.wave = choose(is_sane, lead.a.wave, Complex())
     # Harmonics make x5 ripple, which would add up over a gap.
     f.slip = select(health.starved + restarts > 0, common.slip / common.tick_samples, f.slip)
     for phase in phases_of(lead):

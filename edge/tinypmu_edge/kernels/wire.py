@@ -7,12 +7,10 @@ from .language import integer_kernel, ptr8
 def crc(frame: ptr8, length: int) -> int:
     """CRC-CCITT as C37.118 uses it: polynomial 0x1021, starting from 0xFFFF."""
     value = 0xFFFF
-    index = 0
-    while index < length:  # viper makes much more of a `for`
-        top = value >> 8 ^ frame[index]
+    for index in range(length):
+        top = (value >> 8) ^ frame[index]
         top ^= top >> 4
-        value = (value << 8 ^ top << 12 ^ top << 5 ^ top) & 0xFFFF
-        index += 1
+        value = ((value << 8) ^ (top << 12) ^ (top << 5) ^ top) & 0xFFFF
     return value
 
 

@@ -68,7 +68,7 @@ def _rig(seconds: float, current_groups: int = 0, loss: float = 0.1, **options: 
 def _filter_step() -> Iterator[Figure]:
     cortex = CortexKernels(translate("fpu", [filter_step]), count_instructions=True)
     buffers = record(cortex, "Filter"), record(cortex, "Measurement")
-    cortex.filter_step(*buffers)  # type: ignore[attr-defined]
+    cortex.filter_step(*buffers)
     yield Figure("Filter step", cortex.instructions["filter_step"], "instructions", _EMULATED, at_most=430)
     if code := _gcc.machine_code(trace(filter_step)):
         cortex.load("gcc", code)(*buffers)

@@ -1,6 +1,7 @@
 """The translator's targets against each other, and against numpy on the untranslated kernel."""
 
 import operator
+from binascii import crc_hqx
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from tinypmu.firmware.compiled import load_source
 from tinypmu.firmware.hosted import HostedPmu, decode_reports
 from tinypmu.firmware.translate import translate
 from tinypmu.waveforms.formats import open_recording
+from tinypmu_edge.kernels import wire
 from tinypmu_edge.kernels.language import Record, Row, kernel, select, stop_if
 from tinypmu_edge.settings import Settings
 from tinypmu_sim.cortex import CortexKernels
@@ -83,6 +85,15 @@ def test_a_kernel_stops_before_a_row(target, count, total, left):
     record, numbers, span = kernels.floats(len(SLOTS)), kernels.floats(5), kernels.ints(2)
     numbers[:], span[:] = [1, 2, 4, -8, 16], [count, 1]
     assert kernels.add_until_negative(record, numbers, span) == left and record[0] == total
+
+
+@pytest.mark.parametrize(("target", "emulate"), [("fpu", CortexKernels), ("rom", RomKernels)])
+def test_the_crc_in_assembler(target, emulate):
+    kernels = emulate(translate(target, [wire.crc]))
+    frame = kernels.floats(64).view(np.uint8)
+    frame[:] = np.random.default_rng(0).permutation(256)
+    for length in 0, 1, 18, 256:
+        assert kernels.crc_by_hand(frame, length) == crc_hqx(frame[:length].tobytes(), 0xFFFF)
 
 
 def test_a_kernel_that_branches_is_refused():

@@ -1,20 +1,20 @@
 """Turn the kernels into the source of one module, for one target.
 
-Every target's module offers the same names: the kernels, `PHASES`, `LAYOUTS` (for `tinypmu_edge.records`), and
-the buffer makers `floats(n)`, `ints(n)`, `bytes_of(buffer)` and `part_of(buffer, first, count)`.
+Every target's module offers the same names: the kernels, `PHASES`, `LAYOUTS` (for `tinypmu_edge.records`),
+and the buffer makers `floats(n)`, `ints(n)`, `bytes_of(buffer)` and `part_of(buffer, first, count)`.
 """
 
 import importlib
 import inspect
 import pkgutil
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import tinypmu_edge.kernels
 from tinypmu_edge.kernels import history, track
 from tinypmu_edge.settings import Settings
 
-from . import python, thumb_fpu, thumb_rom
+from . import python, thumb, thumb_fpu, thumb_rom
 from .trace import Program, layouts_of, trace
 
 
@@ -23,6 +23,7 @@ class Target:
     prelude: str
     emit: Callable[[Program], str]
     integer_decorator: str
+    by_hand: dict[str, str] = field(default_factory=dict)
 
 
 _MICROPYTHON_BUFFERS = """\
@@ -43,8 +44,8 @@ def part_of(buffer, first, count):
 """
 
 TARGETS = {
-    "fpu": Target(_MICROPYTHON_BUFFERS, thumb_fpu.emit, "@micropython.viper"),
-    "rom": Target(_MICROPYTHON_BUFFERS, thumb_rom.emit, "@micropython.viper"),
+    "fpu": Target(_MICROPYTHON_BUFFERS, thumb_fpu.emit, "@micropython.viper", thumb.BY_HAND),
+    "rom": Target(_MICROPYTHON_BUFFERS, thumb_rom.emit, "@micropython.viper", thumb.BY_HAND),
     "flat": Target(_MICROPYTHON_BUFFERS + python.FLAT_PRELUDE, python.emit_flat, ""),
     "numba": Target(python.NUMBA_PRELUDE, python.emit_numba, "@compiled"),
 }
@@ -68,7 +69,8 @@ def translate(target_name: str, kernels: Iterable[Callable] | None = None, phase
     layouts: dict[str, str] = {}
     for function in kernels or firmware_kernels():
         if function.translated_by == "copying":  # type: ignore[attr-defined]
-            parts.append(inspect.getsource(function).replace("@integer_kernel", target.integer_decorator))
+            source = inspect.getsource(function).replace("@integer_kernel", target.integer_decorator)
+            parts.append(target.by_hand.get(function.__name__, source))
             continue
         program = trace(function, phases)
         parts.append(target.emit(program))
