@@ -26,6 +26,7 @@ def frames(
     gain=1,
     hz=50.2,
     bad=(),
+    unwired=(),
 ):
     """Pairs of capture time and packet. `first` is the first sample's number; those in `bad` are garbage."""
     numbers = first + np.arange(round(seconds * rate_hz / per_frame) * per_frame)
@@ -34,6 +35,7 @@ def frames(
     words[:, :3, 0], words[:, 4:7, 0] = np.rint(amperes * 1000), np.rint(volts * 100)
     words[:, [3, 7], 1] = 0x2000  # the neutrals are derived
     words[list(bad), 5] = 10**6, 1
+    words[:, list(unwired)] = 0, 1
     asdus = [
         _element(
             0x30,

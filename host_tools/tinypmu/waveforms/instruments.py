@@ -13,7 +13,7 @@ from itertools import chain
 from pathlib import Path
 
 from tinypmu.errors import Note
-from tinypmu.tables.cells import AMPERES, SECONDS, VOLTS, unit_factor
+from tinypmu.tables.cells import SECONDS, unit_factor
 from tinypmu.tables.table import (
     MAX_TITLE_LINES,
     Header,
@@ -77,8 +77,11 @@ def _layout(lines: list[str]) -> tuple[Header | None, TimeBase | None]:
         runs = range(len(rows) - _RUN + 1)
         first = next((at for at in runs if all(map(_is_samples, rows[at : at + _RUN]))), 0)
         settings = {_key(row[0]): row for row in reversed(rows[:first])}
-        if first and (headings := _above(rows[:first], rows[first], settings)):
-            return Header(first, delimiter, headings), _time_base(settings)
+        # Without units among the settings, they are title rows like any others.
+        is_own_layout = first and settings.keys() & {*_UNITS, "labviewmeasurement"}
+        headings = _above(rows[:first], rows[first], settings) if is_own_layout else None
+        if first:
+            return Header(first, delimiter, headings) if headings else None, _time_base(settings)
     return None, None
 
 
@@ -104,9 +107,8 @@ def _above(rows: list[Row], samples: Row, settings: dict[str, Row]) -> list[Head
     if not rows:
         return None
     labels, units = rows[-1], []
-    known = {**SECONDS, **VOLTS, **AMPERES}
-    if all(unit_factor(cell.strip("()[]"), known) for cell in labels if cell):
-        labels, units = rows[max(len(rows) - 2, 0)], [cell.strip("()[]") for cell in labels]
+    if len(rows) > 1 and unit_factor(labels[0].strip("()[]"), SECONDS):
+        labels, units = rows[-2], [cell.strip("()[]") for cell in labels]
     is_row_of_names = len(labels) >= max(at for at, cell in enumerate(samples, 1) if cell) and (
         _key(labels[0]) not in _SETTINGS and not any(map(_NUMBER.fullmatch, labels[:2]))
     )
@@ -116,6 +118,8 @@ def _above(rows: list[Row], samples: Row, settings: dict[str, Row]) -> list[Head
     elif not is_row_of_names:
         return None
     given = next((settings[key] for key in _UNITS if key in settings), [""])[1:]
+    if any(_key(cell) in _UNITS for cell in given):  # Tektronix repeats a setting's name for each channel
+        given = [cell for cell in given if cell and _key(cell) not in _UNITS]
     headings = []
     for at, label in enumerate(labels):
         heading = heading_of(label)

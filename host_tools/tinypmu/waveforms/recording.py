@@ -37,6 +37,8 @@ class Channel:
     """How long after the row's time this channel was sampled."""
     noise_floor: float = 0.0
     """The RMS volts or amperes that the recorder cannot tell from nothing; 0 if unknown."""
+    to_primary: float = 1.0
+    """The transformer ratio that its values still lack, if the file gives one."""
     clock: str = ""
     """Only channels of one clock are sampled together."""
 

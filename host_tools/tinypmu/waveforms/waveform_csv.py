@@ -178,7 +178,7 @@ def _value(column: Column, row: Row, strict: bool) -> float:
     try:
         return column.number(row, math.nan)
     except UserError:
-        if strict:
+        if strict and column.text(row).lstrip("-") not in ("∞", "Infinity"):  # PicoScope's overrange
             raise
         return math.nan
 

@@ -17,7 +17,7 @@ from tinypmu.waveforms.survey import look_at
 
 TIME_S = np.arange(160) / 1000
 V, I, LINES = "100@0 100@-120 100@120", "5@-30 5@-150 5@90", "173@30 173@-90 173@150"  # noqa: E741
-DEAD = "0@0 0@0 0@0"
+DEAD, EARTHED = "0@0 0@0 0@0", "3@-20 101@-121 100@122"
 
 
 @dataclass
@@ -107,8 +107,15 @@ def test_names_alone_make_a_set(listing, phasors):
             "Voltage_0,Voltage_1,Voltage_2",
             "would fit",
         ),
-        ("U1:V,U2:V,U3:V,U4:V", ["3@10", V], "U2,U3,U4", "by their signals"),
+        ("U1:V,U2:V,U3:V,U4:V", ["300@10", V], "U2,U3,U4", "by their signals"),
         ("va,vb,vc,x:A,y:A,z:A,IN:A", [V, I, "5@-30"], "va,vb,vc x,y,z", "the currents are x,y,z"),
+        ("Vg_1 x,Vg_2 x,Vg_3 x", [V], "Vg_1 x,Vg_2 x,Vg_3 x", "by their signals"),
+        # Faulted from the first cycle, when the residual may look like the fallen phase.
+        ("uL1:V,uL2:V,uL3:V,uen:V", [EARTHED, "97@0"], "uL1,uL2,uL3", "faulted throughout"),
+        ("U1:V,U2:V,U3:V,U4:V", [EARTHED, "97@0"], "U1,U2,U3", "faulted throughout"),
+        ("N1:kV,N2:kV,N3:kV", [EARTHED], "N1,N2,N3", "faulted throughout"),
+        ("CH1,CH2,CH3", ["100@0 52@-170 52@170"], "CH1,CH2,CH3", "faulted throughout"),
+        ("va,vb,vc,p:A,q:A,r:A", [V, "90@-80 5@-150 5@90"], "va,vb,vc p,q,r", "never balanced"),
         # Wrong units.
         ("p:V,q,r:V", [V], "p,q,r", "by their signals"),
         ("IA:V,IB:V,IC:V,VA:V,VB:V,VC:V", [I, V], "VA,VB,VC IA,IB,IC", "IA is in V, but"),
@@ -168,6 +175,14 @@ def test_a_wrong_choice_is_named(wanted, words):
 
 def test_a_choice_that_is_no_set_is_warned_of():
     assert "no three-phase set" in choose("U21:V,U32:V,Vo:V", "173@30 173@-90 1@0", wanted="U21,U32,Vo")[1]
+
+
+def test_secondary_volts_are_not_faint_beside_primary_ones():
+    channels = [
+        Channel(at, f"V{'ABC'[at % 3]}{at // 3}", "V", to_primary=1 if at > 2 else 1000) for at in range(6)
+    ]
+    record = InMemory(channels, TIME_S, sines(f"{V} {V}") * np.repeat([1, 1000], 3))
+    assert look_at(record, [], print)[1].lead.names == "VA0,VB0,VC0"
 
 
 def test_a_fault_neither_reverses_currents_nor_hides_swapped_names():

@@ -41,6 +41,11 @@ LAYOUTS = {
     "MATLAB timetable": "Time|Vabc_1|Vabc_2|Vabc_3\n" + rows("{t} sec|{}|{}|{}"),
     "SPICE": "time|V(a)|V(b)|V(c)\n" + rows("{t:e}|{}|{}|{}"),
     "Tektronix, settings beside": rows("|".join(["{side}|{t:.6f}|{}|"] * 3), TIME_S - 0.1, TEKTRONIX),
+    "Tektronix, settings above": "Model|MSO\nRecord Length|400||Record Length|400||Record Length|400\n"
+    "Vertical Units|V||Vertical Units|V||Vertical Units|V\n\nTIME|CH1|CH2|CH3\n" + rows("{t:e}|{}|{}|{}"),
+    "PicoScope, once over range": "Time|Channel A|Channel B|Channel C\n(s)|(V)|(V)|(V)\n\n"
+    + rows("{t:.6f}|{}|{}|{}")
+    + "0.200000|∞|-∞|0\n",
     "Siglent": "Record Length|Analog:400\nSample Interval|CH1:0.0005|CH2:0.0005|CH3:0.0005\n"
     "Vertical Units|CH1:V|CH2:V|CH3:V|\nSource|CH1|CH2|CH3\nSecond|Volt|Volt|Volt\n"
     + rows("{t:.6f}|{}|{}|{}"),
@@ -64,7 +69,9 @@ WAYS = {
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_each_layout_gives_the_truth_however_it_is_saved(tmp_path, layout, way):
-    assert_true(replayed(save(tmp_path, WAYS[way](LAYOUTS[layout])))[0], least=7)
+    reports, notes = replayed(save(tmp_path, WAYS[way](LAYOUTS[layout])))
+    assert_true(reports, least=7)
+    assert "leaving out" not in notes and "not volts" not in notes
 
 
 def test_units_come_from_the_settings(tmp_path):

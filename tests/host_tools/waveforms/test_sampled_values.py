@@ -81,6 +81,13 @@ def test_bad_quality_is_a_lost_sample(replay):
     assert "0.5% of samples lost" in notes
 
 
+@pytest.mark.parametrize(("unwired", "names"), [([4, 5, 6, 7], "I1 IA IB IC"), ([1, 2, 3, 5, 6, 7], "VA IA")])
+def test_inputs_that_a_merging_unit_lacks(replay, unwired, names):
+    reports, _ = replay(frames(unwired=unwired))
+    assert_true(reports, START_S, channel="IA", rms=AMPERES, angle=0.2)
+    assert list(reports[0].phasors) == names.split()
+
+
 def test_copies_disorder_other_traffic_and_a_cut_end(tmp_path):
     packets = frames(0.7)
     packets += [(time_s + 0.003, packet + bytes(6)) for time_s, packet in packets]  # as PRP's second network

@@ -9,7 +9,7 @@ from tinypmu.errors import Note
 from tinypmu.waveforms.channels.asked import as_asked
 from tinypmu.waveforms.channels.doubts import doubts, left_out
 from tinypmu.waveforms.channels.inventory import Inventory
-from tinypmu.waveforms.channels.names import Group, has_odd_unit, is_residual, kind_of, some_of
+from tinypmu.waveforms.channels.names import Group, has_odd_unit, is_input, is_residual, kind_of, some_of
 from tinypmu.waveforms.channels.wiring import Wiring, single_phase
 from tinypmu.waveforms.recording import Channel
 from tinypmu_edge.settings import MAX_CURRENT_GROUPS
@@ -44,10 +44,15 @@ def _three_phase(inventory: Inventory, note: Note) -> Wiring | None:
         candidates += sorted(unknown, key=lambda one: _unlike_voltage(inventory, one, largest))
     if not candidates:
         return None
-    least = _FAINT * max(map(inventory.size, candidates))
-    voltages = min(candidates, key=lambda one: _rank(inventory, one, least))
+    # Faint both as stored and in primary volts, since one record may hold both, and ratios may be wrong.
+    highest = max(map(inventory.size, candidates))
+    highest_primary = max(inventory.size(one) * one.channels[0].to_primary for one in candidates)
+    least = {
+        one: _FAINT * min(highest, highest_primary / one.channels[0].to_primary) for one in inventory.sets
+    }
+    voltages = min(candidates, key=lambda one: _rank(inventory, one, least[one]))
     others = [one for one in inventory.sets if one.kind != "current" and one != voltages]
-    dead = [one for one in others if one.kind and inventory.size(one) <= least]
+    dead = [one for one in others if one.kind and inventory.size(one) <= least[one]]
     kinds = {
         "other voltages, for --channels": [one for one in others if one.kind and one not in dead],
         "other sets, which may be currents, for --channels": [one for one in others if not one.kind],
@@ -64,21 +69,15 @@ def _rank(inventory: Inventory, group: Group, least: float) -> tuple[bool, ...]:
     live_phases = int((np.abs(phasors).max(axis=0) > least).sum())
     best = phasors[inventory.scan.best_window(group.channels)]
     are_in_phase = abs(best.sum()) > 0.95 * np.abs(best).sum()
-    is_doubtful = group.found_by == "numbers" and not inventory.finder.is_plausible(group)
+    is_doubtful = group.found_by == "numbers" and not inventory.finder.may_be_faulted(group)
     return (
         not live_phases,
         live_phases < 2 or are_in_phase or is_doubtful,
         has_odd_unit(group.channels[0]),
-        live_phases < 2 or (live_phases < 3 and not _is_faulted(inventory, group)),
+        live_phases < 3 and not inventory.finder.may_be_faulted(group),
         group.is_line_to_line,
         len(group.channels) == 2,
     )
-
-
-def _is_faulted(inventory: Inventory, group: Group) -> bool:
-    """Whether two phases are still as in a set, which a bolted fault on the third leaves them."""
-    pairs = zip(group.channels, group.channels[1:] + group.channels[:1], strict=True)
-    return any(inventory.are_two_phases(*pair) for pair in pairs)
 
 
 def _unlike_voltage(inventory: Inventory, group: Group, largest: float) -> tuple[int, bool]:
@@ -114,16 +113,18 @@ def _one_phase(inventory: Inventory, note: Note) -> Wiring:
         ),
     )
     is_current, currents = kind_of(lead) == "current", inventory.single_currents(lead)
-    if rest := [one for one in inventory.channels if one not in (lead, *currents)]:
+    sampled = [one for one in inventory.channels if scan.has_samples(one)]
+    if rest := [one for one in sampled if one not in (lead, *currents)]:
         # A second channel of about the same size is another phase, not a current probe's.
         size = scan.size([lead])
         probes = [one for one in inventory.live(rest) if not 0.75 < scan.size([one]) / size < 1.33]
+        probes = [one for one in probes if is_input(one) or not kind_of(one)]
         advice = "--list shows every channel"
         if probes and not (currents or is_current or is_residual(probes[0])):
             advice = (
                 f"if {probes[0].name} is its current, add --channels {inventory.option([lead, probes[0]])}"
             )
-        why = f"{some_of([one for one in inventory.channels if one not in currents])} are no three-phase set"
+        why = f"{some_of([one for one in sampled if one not in currents])} are no three-phase set"
         if inventory.sets:
             why = f"{inventory.sets[0].names} have no signal"
         note(f"{why}, so {lead.name} is measured as one phase; {advice}")

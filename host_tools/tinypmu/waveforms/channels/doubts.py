@@ -70,6 +70,8 @@ def _found_by_signals(inventory: Inventory, group: Group) -> str:
     )
     if not group.kind:
         text += " (no unit or name says that these are voltages)"
+    if group.kind == "current" and not inventory.finder.is_balanced(group):
+        text += " (they are never balanced; check with --list)"
     # Channels that are plainly of another set cannot have been mixed up with these.
     plain = [one for one in inventory.sets if one.found_by != "signals" or (_is_row(one) and _is_row(group))]
     settled = {channel for one in (group, *plain) for channel in one.channels}

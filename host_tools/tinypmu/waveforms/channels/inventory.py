@@ -41,6 +41,7 @@ class Inventory:
 
     def single_currents(self, lead: Channel) -> list[Channel]:
         currents = [one for one in self.loose if kind_of(one) == "current" and one != lead]
+        currents = list(filter(self.scan.has_samples, currents))
         return [one for one in currents if not is_residual(one) and one.clock == lead.clock]
 
     def are_two_phases(self, first: Channel, second: Channel) -> bool:

@@ -32,7 +32,7 @@ class Group:
     channels: tuple[Channel, ...]
     kind: Kind | None
     found_by: Literal["letters", "numbers", "signals", "user"]
-    """Numbers in names are the weaker hint, since they could count anything."""
+    """Bare numbers in names are the weaker hint, since they could count anything."""
     is_line_to_line: bool = False
     signs: tuple[int, ...] = (1, 1, 1)
     """-1 for a line voltage that is taken the other way round, as Vcb is."""
@@ -74,7 +74,9 @@ def has_odd_unit(channel: Channel) -> bool:
 
 def is_residual(channel: Channel) -> bool:
     """A neutral's or a zero-sequence channel."""
-    return channel.phase.upper() in ("N", "G", "E") or bool(_RESIDUAL.search(channel.name.casefold()))
+    return channel.phase.upper() in ("N", "G", "E") or bool(
+        _RESIDUAL.search(re.sub(r"[ _]in[ _]", " ", channel.name.casefold()))
+    )
 
 
 def is_angle(channel: Channel) -> bool:
@@ -92,10 +94,14 @@ def waveforms_among(channels: Sequence[Channel]) -> list[Channel]:
     ]
 
 
+def is_input(channel: Channel) -> bool:
+    """Whether it is named only as an instrument's input, to which any probe may be wired."""
+    return bool(_INPUT.fullmatch(channel.name.casefold()) or re.fullmatch(r"Voltage(_\d+)?", channel.name))
+
+
 def stem_of(channel: Channel) -> str:
     """What the inputs of one instrument have in common: the name without its number."""
-    name = channel.name.casefold()
-    return "input" if _INPUT.fullmatch(name) else re.sub(r"\d+", "#", name)
+    return "input" if is_input(channel) else re.sub(r"\d+", "#", channel.name.casefold())
 
 
 def named_sets(channels: Sequence[Channel], kind: Kind | None) -> list[Group]:
@@ -156,7 +162,10 @@ def _take(
             taken: set[Channel] = set()
             for phases in found:
                 if taken.isdisjoint(phases):
-                    sets.append(Group(phases, kind, "numbers" if scheme[0].isdigit() else "letters"))
+                    is_bare = (
+                        scheme[0].isdigit() and "l1" not in f"{phases[0].name} {phases[0].phase}".lower()
+                    )
+                    sets.append(Group(phases, kind, "numbers" if is_bare else "letters"))
                     taken.update(phases)
             free[:] = [channel for channel in free if channel not in taken]
     return sorted(sets, key=lambda group: min(channel.index for channel in group.channels))

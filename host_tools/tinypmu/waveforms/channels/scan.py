@@ -26,6 +26,7 @@ class Scan:
         self._columns = {channel: column for column, channel in enumerate(channels)}
         self._floors = np.array([channel.noise_floor for channel in channels])
         self._rows, self.start_s = 0, 0.0
+        self._sampled = np.zeros(len(channels), bool)
         fits, times_s, highest, any_live = [], [], np.zeros(len(channels)), False
         for number, window in enumerate(self._windows(blocks)):
             level = _level(window.values)
@@ -44,6 +45,9 @@ class Scan:
         # Noise may fit a sine loosely in one window, but not in two that follow each other.
         loosely = np.pad(self._is_sine(fit, 0.5), ((1, 1), (0, 0)))
         self._live = self._is_sine(fit, 0.8) | (loosely[1:-1] & (loosely[:-2] | loosely[2:]))
+
+    def has_samples(self, channel: Channel) -> bool:
+        return bool(self._sampled[self._columns[channel]])
 
     def phasors(self, channels: Sequence[Channel]) -> np.ndarray:
         """RMS, at each window's middle; 0 where a channel holds no sine of the grid."""
@@ -90,6 +94,7 @@ class Scan:
     def _windows(self, blocks: Iterable[Samples]) -> Iterator[Samples]:
         pending, is_first = None, True
         for samples in blocks:
+            self._sampled |= ~np.isnan(samples.values).all(axis=0)
             self._rows += len(samples.time_s) * (not is_first)
             samples = samples.rows(np.diff(np.floor(samples.time_s * _THINNED_HZ), prepend=np.inf) != 0)
             if pending:

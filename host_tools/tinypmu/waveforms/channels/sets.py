@@ -10,6 +10,7 @@ import numpy as np
 from tinypmu.waveforms.channels.names import (
     Group,
     has_odd_unit,
+    is_input,
     is_residual,
     kind_of,
     named_sets,
@@ -41,7 +42,8 @@ class SetFinder:
         for pool in pools.values():
             hinted = named_sets(pool, kind_of(pool[0]))
             hinted = [one for one in hinted if kind_of(pool[0]) or self.is_plausible(one)]
-            doubted = [one for one in hinted if one.found_by == "numbers" and not self.is_plausible(one)]
+            hinted = [one for one in hinted if not self._is_unwired(one)]
+            doubted = [one for one in hinted if one.found_by == "numbers" and not self.may_be_faulted(one)]
             # U12 and U13 may be just the twelfth and the thirteenth input.
             hinted = [one for one in hinted if not (one in doubted and -1 in one.signs)]
             sure = _members(one for one in hinted if one not in doubted)
@@ -51,6 +53,9 @@ class SetFinder:
             named += [one for one in hinted if taken.isdisjoint(one.channels)]
             unnamed += found
             taken |= _members(named)
+            faulted = list(self._faulted([one for one in pool if one not in taken]))
+            unnamed += faulted
+            taken |= _members(faulted)
             rest.setdefault(pool[0].clock, []).extend(one for one in live if one not in taken)
         # One phase's unit may be missing, or its name mislead.
         for pool in rest.values() if len(pools) > 1 else ():
@@ -84,13 +89,32 @@ class SetFinder:
         return bool(_are_spread(phasors[:, ::-1]).sum() > _are_spread(phasors).sum())
 
     def is_plausible(self, group: Group) -> bool:
-        """Balanced, or as a sag, a fault or one inverted phase would leave a set."""
+        """Balanced, or as a sag, a fault between phases or one inverted phase would leave a set."""
         phasors = self.phasors(group)[[self._scan.best_window(group.channels)]]
+        sizes, is_measured = np.abs(phasors), len(group.channels) == 3  # a derived third sums to zero anyway
         return (
             self.is_balanced(group)
             or bool(_are_spread(phasors)[0] or _are_spread(phasors[:, ::-1])[0])
             or self.inverted_phase(group) is not None
+            or (abs(phasors.sum()) < 0.05 * sizes.max() and sizes.min() > 0.1 * sizes.max() and is_measured)
         )
+
+    def may_be_faulted(self, group: Group) -> bool:
+        """Plausible, or as in an earth fault: two phases as ever, and the third fallen or surged."""
+        phasors = self.phasors(group)[self._scan.best_window(group.channels)]
+        sizes = np.abs(phasors)
+        if len(group.channels) == 3:
+            odd = sizes.argmax() if group.kind == "current" else sizes.argmin()
+            first, second = np.delete(phasors, odd)
+            stands_out = not 0.7 * abs(first) < sizes[odd] < 1.4 * abs(first)
+            if (
+                stands_out
+                and second
+                and 0.7 < abs(first / second) < 1.4
+                and 50 < abs(np.angle(first / second, True)) < 155
+            ):
+                return True
+        return self.is_plausible(group)
 
     def inverted_phase(self, group: Group) -> str | None:
         """Three of like size, 60° apart, in either order."""
@@ -109,19 +133,25 @@ class SetFinder:
                     return member, other
         return None
 
+    def _is_unwired(self, group: Group) -> bool:
+        """A merging unit marks the inputs that it lacks as invalid: all voltages, or all phases but one."""
+        sampled = sum(map(self._scan.has_samples, group.channels))
+        return sampled == 1 or (not sampled and group.kind != "current")
+
     def _by_signals(self, pool: list[Channel], only_balanced: set[Channel]) -> Iterator[Group]:
         """Neighbours are tried first, since two buses in parallel look alike."""
-        free = {one for one in pool if not (kind_of(one) == "current" and is_residual(one))}
+        free = set(pool)
 
         def candidates() -> Iterator[tuple[Sequence[Channel], float | None]]:
             yield from ((three, _NEIGHBOURS) for three in _siblings(pool))
             yield from ((three, _NEIGHBOURS) for three in zip(pool, pool[1:], pool[2:], strict=False))
             yield from ((three, _SCATTERED) for three in self._matches(pool, free))
-            rest = [one for one in pool if one in free and one not in only_balanced and not is_residual(one)]
+            rest = [one for one in pool if one in free and one not in only_balanced]
             yield from ((three, None) for three in _siblings(rest))
 
         for three, tolerance in candidates():
-            if {"voltage", "current"} <= {one.kind for one in three}:
+            # In an earth fault, a residual can stand in for a phase. But Vg:1 to Vg:3 are no residuals.
+            if {"voltage", "current"} <= {one.kind for one in three} or len(set(map(is_residual, three))) > 1:
                 continue
             kind, votes = Counter(map(kind_of, three)).most_common(1)[0]
             group = Group(tuple(three), kind if votes > 1 else None, "signals")
@@ -130,6 +160,19 @@ class SetFinder:
             ):
                 free.difference_update(three)
                 yield group
+
+    def _faulted(self, pool: list[Channel]) -> Iterator[Group]:
+        """Sets that are never balanced, but come in threes: of one name, or the only three of their kind."""
+        pool = [one for one in pool if kind_of(one) and not is_residual(one) and not is_input(one)]
+        families = [list(members) for _, members in groupby(pool, stem_of)]
+        for family in [pool] if len(pool) == 3 and pool[2].index - pool[0].index == 2 else families:
+            for at in range(0, len(family) if len(family) % 3 == 0 else 0, 3):
+                group = Group(tuple(family[at : at + 3]), kind_of(family[0]), "signals")
+                phasors = self.phasors(group)
+                # Without load, a fault's current flows in one phase or two.
+                is_unloaded = group.kind == "current" and not phasors[0].any() and phasors.any()
+                if is_unloaded or self.may_be_faulted(group):
+                    yield group
 
     def _matches(self, pool: list[Channel], free: set[Channel]) -> Iterator[list[Channel]]:
         """For each channel still free, the two that are most nearly it, turned by 120° either way."""

@@ -82,7 +82,8 @@ class ComtradeRecord:
         )
         floor = min(1e-3 * count * (analog.highest - analog.lowest) / 2, ceiling)
         ratio = (analog.to_primary or 1.0) if self._primary else 1.0
-        return replace(channel, noise_floor=min(floor * ratio, LARGEST_VALUE) if floor > 0 else 0.0)
+        floor = min(floor * ratio, LARGEST_VALUE) if floor > 0 else 0.0
+        return replace(channel, noise_floor=floor, to_primary=(analog.to_primary or 1.0) / ratio)
 
     def read(self, channels: Sequence[Channel], strict: bool = True) -> Iterator[Samples]:
         path, config = self.files[0], self._config
