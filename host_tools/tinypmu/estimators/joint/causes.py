@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tinypmu.estimators.tolerant.fit import TolerantFitter
 from tinypmu.estimators.tolerant.kernels import ANGLE, SHIFT, SIZE, TAP
+from tinypmu.estimators.tolerant.layout import Layout
 
 FREE = 3.0
 """The deviation of a state that the data alone decide."""
@@ -50,16 +50,16 @@ class Cause(NamedTuple):
         """It leaves nothing to estimate, so the data test it as sharply as they tested the files."""
         return self.kind in (*WIRING, *SWITCHING) or (self.kind == "shift" and self.value != 0)
 
-    def state(self, fitter: TolerantFitter) -> int | None:
+    def state(self, layout: Layout) -> int | None:
         """The state that it sets free."""
         if self.kind == "drifting":
-            return fitter.offsets.start + self.place
+            return layout.offsets.start + self.place
         which = {"tap": TAP, "shift": SHIFT, "impedance": SIZE}.get(self.kind)
-        return None if which is None or self.is_fixed else fitter.state_of(self.place, which)
+        return None if which is None or self.is_fixed else layout.state_of(self.place, which)
 
-    def dropped_rows(self, fitter: TolerantFitter) -> np.ndarray:
+    def dropped_rows(self, layout: Layout) -> np.ndarray:
         if self.kind == "unfit":
-            return fitter.network.element_rows[self.place]
+            return layout.network.element_rows[self.place]
         return np.array([self.place] * (self.kind == "bad"), int)
 
 
@@ -79,15 +79,15 @@ class Hypothesis(NamedTuple):
 class Assumptions:
     """The model under a set of causes."""
 
-    def __init__(self, fitter: TolerantFitter, causes: Iterable[Cause]) -> None:
-        network = fitter.network
+    def __init__(self, layout: Layout, causes: Iterable[Cause]) -> None:
+        network = layout.network
         self.source, self.gain = np.arange(network.rows), np.ones(network.rows, complex)
         self.kept, self.joined = np.ones(network.rows, bool), network.joined.copy()
-        self.centre, self.sigma = np.zeros(fitter.size), fitter.sigma.copy()
+        self.centre, self.sigma = np.zeros(layout.size), layout.sigma.copy()
         for cause in causes:
             kind, place, value = cause
-            self.kept[cause.dropped_rows(fitter)] = False
-            if (state := cause.state(fitter)) is not None:
+            self.kept[cause.dropped_rows(layout)] = False
+            if (state := cause.state(layout)) is not None:
                 self.sigma[state] = FREE
             match kind:
                 case "reversed":
@@ -101,7 +101,7 @@ class Assumptions:
                 case "closed":
                     self.joined[place] = True
                 case "shift":
-                    self.centre[fitter.state_of(place, SHIFT)] = math.radians(value)
+                    self.centre[layout.state_of(place, SHIFT)] = math.radians(value)
                 case "impedance":
-                    self.sigma[fitter.state_of(place, ANGLE)] += network.lossiness[place]
+                    self.sigma[layout.state_of(place, ANGLE)] += network.lossiness[place]
         self.terms_pu = network.terms(self.joined)

@@ -8,6 +8,7 @@ from tinypmu.estimators.algebra.posterior import UNKNOWN_OFFSET_RAD, polar_sigma
 from tinypmu.estimators.interface import Estimate, Estimator
 from tinypmu.estimators.joint.causes import Cause
 from tinypmu.estimators.joint.clocks import ClockWatch
+from tinypmu.estimators.joint.outlier import Outlier
 from tinypmu.estimators.joint.screen import Screen
 from tinypmu.estimators.joint.seconds import WholeSeconds
 from tinypmu.estimators.joint.smoother import Smoother
@@ -20,6 +21,7 @@ _LONGEST_GAP_S = 3600.0
 _IMPOSSIBLE_PU = 5.0
 _DEAD_PU = 0.02
 _LIVE_OR_DEAD_PU = 0.5
+_JUMP_FADING = 0.7
 _FILTERS_SHARE = 0.5  # of a jump, by which the PMUs' filters may mislead
 
 
@@ -39,17 +41,17 @@ class Joint(Estimator):
         self._network = network = Network(model)
         self._bench, self._clocks = Bench(network), ClockWatch(model, locked_sigma_us)
         self._screen = Screen(self._bench) if screen else None
-        self._seconds, self._wording = WholeSeconds(), Wording(network)
+        self._seconds, self._outlier, self._wording = WholeSeconds(), Outlier(), Wording(network)
         self._smoothing = network.buses <= dense_buses, voltage_walk_pu, freq_walk_hz
         self._smoother: Smoother | None = None
         self._limit_pu = _IMPOSSIBLE_PU * abs(network.h(np.ones_like(network.joined))).sum(axis=1)
         self._unseen_s = np.full(network.buses, np.inf)
         nothing = np.full(network.buses, np.nan)
         self._last = Estimate(math.nan, nothing.astype(complex), nothing, nothing)
-        self._jump_pu = np.zeros(network.buses)
+        self._jump_pu = 0.0
         # Load the compiled code before the first frame is waiting.
-        self._trial = Trial(self._bench, frozenset(), np.zeros(self._bench.fitter.size), None)
-        _ = self._trial.evidence, self._trial.sight.unchecked
+        self._trial = Trial(self._bench, frozenset(), np.zeros(self._bench.layout.size), None)
+        _ = self._trial.evidence, self._trial.sight.unchecked, list(self._trial.suspicions())
 
     def step(self, frame: Frame) -> Estimate:
         bench, network = self._bench, self._network
@@ -61,12 +63,9 @@ class Joint(Estimator):
         present = frame.present & (abs(frame.phasors_pu) < self._limit_pu[: network.channels])
         heard = np.bincount(self.model.row_pmu, present) > 0
         relocked = self._clocks.listen(frame, heard)
-        bench.phasors_pu, bench.present = (
-            network.padded(frame.phasors_pu * present),
-            network.padded(present, True),
-        )
-        bench.clock_sigma_rad = self._clocks.stated_rad
-        bench.motion.follow(bench.phasors_pu, bench.present, elapsed_s, bench.noise_scale)
+        bench.present, bench.clock_sigma_rad = network.padded(present, True), self._clocks.stated_rad
+        phasors_pu = network.padded(frame.phasors_pu * present)
+        bench.phasors_pu = bench.motion.follow(phasors_pu, bench.present, elapsed_s, bench.noise_scale)
 
         before = self._trial
         trial = self._first_trial(
@@ -75,6 +74,7 @@ class Joint(Estimator):
         reported_rad_s = 2 * math.pi * (frame.freq_hz - self.site.nominal_hz)
         if self._screen:
             trial = self._screen.judge(trial, elapsed_s, self._seconds.causes)
+            self._outlier.follow(trial, elapsed_s)
             self._seconds.follow(trial, frame.time_s, reported_rad_s)
             bench.is_stale = np.isin(network.row_pmu, list(self._seconds.late_s)) & ~network.is_voltage
         self._trial = trial
@@ -98,15 +98,19 @@ class Joint(Estimator):
             estimate, trial, elapsed_s if frame.time_s > self._last.time_s and not is_switched else math.inf
         )
         if self._screen:
-            self._wording.describe(estimate, trial, self._screen.doubts, self._seconds.late_s)
+            self._wording.describe(
+                estimate, trial, self._screen.doubts, self._seconds.late_s, self._outlier.found
+            )
+        bench.level_normal = trial.level.normal
+        bench.change_normal = trial.change.normal if trial.change else None
+        estimate.voltage_pu *= bench.motion.phase
         return estimate
 
     def _first_trial(self, causes: frozenset[Cause]) -> Trial:
         bench, last = self._bench, self._trial.level
         if not math.isfinite(last.cost):
-            return Trial(bench, frozenset(), np.zeros(bench.fitter.size), None)
-        start, offsets = last.state.copy(), bench.fitter.offsets
-        start[bench.fitter.voltages].view(complex)[:] *= bench.motion.turn
+            return Trial(bench, frozenset(), np.zeros(bench.layout.size), None)
+        start, offsets = last.state.copy(), bench.layout.offsets
         # A clock that may be anywhere starts from its voltage's angle, within reach of Gauss-Newton.
         voltages = (bench.present & self._network.is_voltage)[: self._network.channels]
         jumped = (bench.motion.is_new | bench.motion.moved)[: self._network.channels] & voltages
@@ -115,21 +119,21 @@ class Joint(Estimator):
             known_pu = np.where(
                 np.isfinite(self._last.voltage_pu).all(), self._last.voltage_pu, self.grid.start_pu
             )
-            leads = bench.fitter.turned_back(bench.phasors_pu, start)[: len(voltages)] * voltages
+            leads = bench.layout.turned_back(bench.phasors_pu, start)[: len(voltages)] * voltages
             leads *= known_pu[self.model.row_bus].conj()
             common = leads[~lost[self.model.row_pmu]].sum() or leads[voltages.argmax()]
             by_pmu = np.zeros(len(lost), complex)
             np.add.at(by_pmu, self.model.row_pmu, leads * np.conj(common))
             start[offsets][lost] += np.angle(by_pmu[lost])
-        return Trial(bench, causes, start, last.columns_pu * bench.motion.turn)
+        return Trial(bench, causes, start, last.columns_pu)
 
     def _values(
         self, trial: Trial, elapsed_s: float, reported_rad_s: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The voltages, the covariances of their parts, and the offsets."""
-        fitter, screen = self._bench.fitter, self._screen
+        layout, screen = self._bench.layout, self._screen
         is_in_doubt = screen is not None and (screen.is_unexplained or bool(screen.doubts))
-        is_as_filed = not (trial.is_free[fitter.elements].any() or trial.assumed.centre.any())
+        is_as_filed = not (trial.is_free[layout.elements].any() or trial.assumed.centre.any())
         if self._network.is_exact and is_as_filed and not is_in_doubt:
             if self._smoother is None or self._smoother.topology is not trial.sight.topology:
                 self._smoother = Smoother(trial, *self._smoothing)
@@ -138,8 +142,12 @@ class Joint(Estimator):
         self._smoother = None
         if screen and screen.is_unexplained:
             fit = trial.robust()
-            return fit.voltage_pu.copy(), fit.part_covariance, fit.state[fitter.offsets]
-        return trial.level.voltage_pu.copy(), trial.level.part_covariance, trial.found[0][fitter.offsets]
+            return fit.voltage_pu.copy(), fit.normal.part_covariance, fit.state[layout.offsets]
+        return (
+            trial.level.voltage_pu.copy(),
+            trial.level.normal.part_covariance,
+            trial.found[0][layout.offsets],
+        )
 
     def _cover_doubts(self, estimate: Estimate, trial: Trial, screen: Screen) -> None:
         """Widen the deviations to cover each other explanation, or the lack of any."""
@@ -148,8 +156,14 @@ class Joint(Estimator):
             for doubt in screen.doubts
             for each in doubt.options[1:]
         ]
-        jump_pu = np.nan_to_num(abs(estimate.voltage_pu - self._last.voltage_pu * self._bench.motion.turn))
-        self._jump_pu = np.maximum(jump_pu, 0.7 * self._jump_pu) * bool(self._bench.motion.restless_s)
+        if not self._network.is_exact:
+            level_pu = trial.level.voltage_pu
+            others += [(level_pu, level_pu + each) for each in trial.suspicions()]
+        if self._bench.motion.restless_s:
+            jump_pu = np.nan_to_num(abs(estimate.voltage_pu - self._last.voltage_pu))
+            self._jump_pu = max(jump_pu.max(), _JUMP_FADING * self._jump_pu)
+        else:
+            self._jump_pu = 0.0
         if screen.is_unexplained:
             rows = trial.evidence.rows > min(1, trial.evidence.rows.max() / 2)
             self._wording.flag_rows(estimate, np.flatnonzero(rows[: self._network.channels]), "inconsistent")
@@ -193,7 +207,7 @@ class Joint(Estimator):
         carried = np.isnan(voltage_pu) & (self._unseen_s <= self._bridge_s + 1e-6)
         if carried.any():
             walk_pu = self._voltage_walk_pu * elapsed_s**0.5
-            voltage_pu[carried] = last.voltage_pu[carried] * self._bench.motion.turn
+            voltage_pu[carried] = last.voltage_pu[carried]
             estimate.vm_sigma_pu[carried] = np.hypot(last.vm_sigma_pu[carried], walk_pu)
             estimate.va_sigma_rad[carried] = np.hypot(last.va_sigma_rad[carried], walk_pu)
         flags = dict.fromkeys(np.flatnonzero(unchecked).tolist(), "unchecked")

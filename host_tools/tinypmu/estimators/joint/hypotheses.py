@@ -1,6 +1,7 @@
 """What could explain a disagreement: the hypotheses near the worst evidence, with their penalties."""
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -9,7 +10,7 @@ import numpy as np
 
 from tinypmu.estimators.joint.causes import WIRING, Cause, Hypothesis
 from tinypmu.estimators.joint.islands import components
-from tinypmu.estimators.joint.trial import Bench, Trial
+from tinypmu.estimators.joint.trial import LIVE_PU, Bench, Trial
 
 FIXED_PENALTY = 12.0
 """A wiring fault or a breaker predicts the readings exactly, so a fit is no accident."""
@@ -44,25 +45,35 @@ class Hypotheses:
         self._bench, self._network = bench, bench.network
         self._row_pmu = bench.network.model.row_pmu
         self.channel_penalty = bench.row_gate - 2
-        self._clock_penalty = self.channel_penalty - 11
+
+    @property
+    def _clock_penalty(self) -> float:
+        """A clock that was right a moment ago is the likeliest thing to fail. One that never was, less so."""
+        return self.channel_penalty - (11 if self._bench.baseline or self._bench.network.is_exact else 7)
 
     def near(self, trial: Trial) -> Iterator[list[Hypothesis]]:
         """In three rounds: switching, wiring, and causes with a value to estimate."""
-        network, fitter, evidence = self._network, self._bench.fitter, trial.evidence
-        least = _NEAR_WORST * evidence.worst
+        network, layout, evidence = self._network, self._bench.layout, trial.evidence
+        least = evidence.worst * (_NEAR_WORST if evidence.worst > _GROSS else 2 * _NEAR_WORST)
         rows = _top(evidence.rows, least)
-        by_pmu = evidence.states[fitter.offsets].copy()
+        by_pmu = evidence.states[layout.offsets].copy()
         np.maximum.at(by_pmu, self._row_pmu, evidence.rows[: network.channels])
         pmus = _top(by_pmu, least)
         by_rows = np.zeros(network.elements)
         np.maximum.at(by_rows, network.port_element, evidence.rows[network.port_row])
-        by_element = np.maximum(fitter.by_element(evidence.states).max(axis=1, initial=0), by_rows)
+        by_element = np.maximum(layout.by_element(evidence.states).max(axis=1, initial=0), by_rows)
         elements = _top(by_element, least)
         # Two ends that both read nothing bear each other out, so their own evidence may be slight.
         could_be_open = ~trial.carries(beyond_charging=True) & trial.assumed.joined.any(axis=1)
-        silent = _top(by_rows * could_be_open, min(0.01 * evidence.worst, 0.1))
+        silent = _top(by_rows * could_be_open, 0.1)
+        branches = network.model.grid.branches
+        from_pu, to_pu = (
+            abs(trial.read_pu[ends[network.branch]]) for ends in (branches.from_bus, branches.to_bus)
+        )
+        parting = _top(abs(from_pu - to_pu) * could_be_open, LIVE_PU / 2)
         single = (
-            self._switching(trial, each, could_be_open[each]) for each in dict.fromkeys(silent + elements)
+            self._switching(trial, each, could_be_open[each])
+            for each in dict.fromkeys(trial.fallen[:_MOST_PLACES] + silent + parting + elements)
         )
         yield [*itertools.chain(*single), *self._switching_together(trial)]
         yield [*self._rewiring(trial, rows, pmus)]
@@ -72,7 +83,7 @@ class Hypotheses:
             *(
                 _of("drifting", [pmu], self._clock_penalty)
                 for pmu in pmus
-                if not trial.is_free[fitter.offsets][pmu]
+                if not trial.is_free[layout.offsets][pmu]
             ),
             *(_of("bad", [row], self.channel_penalty) for row in rows),
             *(each for element in elements for each in self._of_branch(trial, element)),
@@ -84,7 +95,7 @@ class Hypotheses:
 
     def _switching_together(self, trial: Trial) -> Iterator[Hypothesis]:
         """As when a busbar is cleared, or restored."""
-        if len(fallen := trial.fallen()) > 1:
+        if len(fallen := trial.fallen) > 1:
             yield _of("open", fallen, FIXED_PENALTY * len(fallen))
         carries = trial.carries()
         reclosed = frozenset(c for c in trial.causes if c.kind == "open" and carries[c.place])
@@ -102,14 +113,41 @@ class Hypotheses:
         elif could_be_open:
             rows = network.element_rows[element]
             # A heavy flow that stops must show somewhere else; if it does not, the CT may be at fault.
-            is_heavy = (motion.before_pu[rows] > _HEAVY_SIGMAS * network.noise_pu[rows]).any()
+            is_heavy = (motion.before_pu[rows] > _HEAVY_SIGMAS * network.sigma_pu[rows]).any()
             is_alone = is_heavy and motion.moved.sum() == 1 == motion.moved[rows].sum()
             penalty = self.channel_penalty if is_alone else FIXED_PENALTY
+            penalty = max(penalty, self._penalty_for_parting(trial, element))
+            penalty += _UNLIKELY * self._starves_a_load(trial, element)
             yield _of("open", [element], penalty)
             draws = trial.used & ~self._bench.is_zero(trial.level.problem.phasors_pu)
             ports = (network.port_element == element) & (network.charging_pu > 0) & draws[network.port_row]
             for side in np.unique(network.port_side[ports]).tolist():
                 yield _of("open", [element], penalty + 2, side + 1)
+
+    def _penalty_for_parting(self, trial: Trial, element: int) -> float:
+        """An island is free to have any voltage, so it would explain every fault behind an idle branch."""
+        bench, joined = self._bench, trial.assumed.joined.copy()
+        joined[element] = False
+        before, after = trial.sight.topology, bench.topology(joined)
+        if after.islands.max() == before.islands.max():
+            return 0.0
+        is_live = bench.network.is_voltage & trial.used & (abs(trial.level.problem.phasors_pu) > LIVE_PU)
+        if (is_live & (after.is_cut_off & ~before.is_cut_off)[bench.network.row_bus]).any():
+            return self.channel_penalty + _UNLIKELY
+        if element in trial.fallen or (after.is_cut_off & ~before.is_cut_off).any():
+            return 0.0
+        return self._clock_penalty + _UNLIKELY * (trial.change is not None)
+
+    def _starves_a_load(self, trial: Trial, element: int) -> bool:
+        """Were this the open branch, the one before it would still carry the load between them."""
+        if not trial.fallen or element in trial.fallen:
+            return False
+        network, grid = self._network, self._network.model.grid
+        ports = np.isin(network.port_element, trial.fallen) & network.is_current[network.port_row]
+        behind = {bus for each in trial.fallen for ends in network.conductors(each) for bus in ends}
+        behind -= set(network.row_bus[network.port_row[ports]].tolist())
+        between = [bus for ends in network.conductors(element) for bus in ends if bus in behind]
+        return bool(abs(grid.injection_pu[between]).sum() > 3 * network.model.sigma_pu.max())
 
     def _rewiring(self, trial: Trial, rows: list[int], pmus: list[int]) -> Iterator[Hypothesis]:
         network, is_gross = self._network, trial.evidence.worst > _GROSS
@@ -122,13 +160,14 @@ class Hypotheses:
             if is_gross:
                 sets += [tuple(own.tolist()), tuple(own[~network.is_voltage[own]].tolist())]
                 yield from self._swaps(pmu, rows)
+        # A channel that is only loosely checked would fit a wiring fault by accident.
+        sharpness = 2 * math.log(max(trial.evidence.worst, 1) * self._bench.row_gate)
         for each in dict.fromkeys(filter(None, sets)):
-            yield _of("reversed", each, FIXED_PENALTY)
+            is_whole = len(each) == np.count_nonzero(self._row_pmu == self._row_pmu[each[0]])
+            penalty = FIXED_PENALTY if is_whole else max(self.channel_penalty - sharpness - 3, FIXED_PENALTY)
+            yield _of("reversed", each, penalty)
             if is_gross:
-                is_whole = len(each) == np.count_nonzero(self._row_pmu == self._row_pmu[each[0]])
-                yield from (
-                    _of("rotated", each, FIXED_PENALTY + 7 * (not is_whole), thirds) for thirds in (1, -1)
-                )
+                yield from (_of("rotated", each, penalty + 7 * (not is_whole), thirds) for thirds in (1, -1))
         for cause in trial.causes:
             if cause.kind == "shift" and cause.is_fixed:
                 yield Hypothesis(
@@ -158,7 +197,8 @@ class Hypotheses:
 
     @cached_property
     def _threes(self) -> dict[int, list[list[int]]]:
-        model, sets, threes = self._network.model, defaultdict(list), defaultdict(list)
+        model, sets = self._network.model, defaultdict(list)
+        threes: dict[int, list[list[int]]] = defaultdict(list)
         for row in np.argsort(model.row_bus, kind="stable").tolist() if model.grid.has_phases else ():
             channel = model.channels[row]
             sets[
@@ -174,7 +214,7 @@ class Hypotheses:
         network, rows = self._network, self._network.element_rows[element]
         if trial.assumed.joined[element].all():
             yield _of(
-                "impedance", [element], self.channel_penalty - 2 + _UNLIKELY * (trial.change is not None)
+                "impedance", [element], self.channel_penalty - 4 + _UNLIKELY * (trial.change is not None)
             )
         currents = rows[(network.is_current & trial.used)[rows]]
         is_zero = self._bench.is_zero(trial.level.problem.phasors_pu)[currents]
@@ -182,7 +222,7 @@ class Hypotheses:
         if network.model.grid.has_phases and fell.any() and not is_zero.all():
             yield _of("unfit", [element], self._clock_penalty, 1)
         elif len(rows) > 1:
-            yield _of("unfit", [element], self.channel_penalty + 4 * len(rows))
+            yield _of("unfit", [element], self.channel_penalty + 10 * len(rows))
 
     def _of_transformer(self, trial: Trial, element: int) -> Iterator[Hypothesis]:
         network = self._network

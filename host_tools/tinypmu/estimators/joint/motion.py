@@ -22,10 +22,12 @@ class Motion:
     def __init__(self, network: Network) -> None:
         self._network = network
         self._last_pu = np.zeros(network.rows, complex)
+        self.previous_pu = self._last_pu
+        """By row: its reading before this frame's."""
         self._step_pu, self._sustained_pu, self._peak_pu = np.zeros((3, network.rows))
         self._still_s = math.inf
-        self.turn = 1 + 0j
-        """Of the whole grid since the last frame."""
+        self.turn = self.phase = 1 + 0j
+        """Of the whole grid: since the last frame, and since the first."""
         self.restless_s = 0.0
         """For how long several PMUs have been moving; zero on a quiet grid."""
         self.moved = self.is_new = np.zeros(network.rows, bool)
@@ -41,17 +43,20 @@ class Motion:
 
     def follow(
         self, phasors_pu: np.ndarray, present: np.ndarray, elapsed_s: float, noise_scale: float
-    ) -> None:
+    ) -> np.ndarray:
+        """Returns the phasors turned back by `phase`, so that they rest while the grid is steady."""
         network, sizes_pu = self._network, abs(phasors_pu)
-        leads = (phasors_pu * self._last_pu.conj())[network.is_voltage]
+        leads = (phasors_pu * self._last_pu.conj())[network.is_voltage] / self.phase
         leads = leads[abs(leads) > _LIVE_PU**2]
         self.turn = 1 + 0j
         if len(leads):
             mean = cmath.exp(1j * cmath.phase(leads.sum()))
             self.turn = mean * cmath.exp(1j * np.sort(np.angle(leads / mean))[len(leads) // 2])
-        self._last_pu *= self.turn
+        self.phase *= self.turn / abs(self.phase)
+        phasors_pu = phasors_pu / self.phase
+        self.previous_pu = self._last_pu
         step_pu = abs(phasors_pu - self._last_pu) * (present & self._heard)
-        self.moved = step_pu > _MOVED_SIGMAS * noise_scale**0.5 * network.noise_pu + _MOVED_SHARE * sizes_pu
+        self.moved = step_pu > _MOVED_SIGMAS * noise_scale**0.5 * network.sigma_pu + _MOVED_SHARE * sizes_pu
         movers = network.model.row_pmu[self.moved[: network.channels]]
         is_moving = elapsed_s <= _FILTER_S and len(movers) > 0 and movers[0] != movers[-1]
         self._still_s = 0.0 if is_moving else self._still_s + elapsed_s
@@ -69,3 +74,4 @@ class Motion:
         self._step_pu = np.where(present, step_pu, self._step_pu)
         self._last_pu = np.where(present, phasors_pu, self._last_pu)
         self._heard |= present
+        return phasors_pu

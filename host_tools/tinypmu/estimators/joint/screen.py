@@ -8,18 +8,20 @@ import numpy as np
 from tinypmu.estimators.joint.baseline import Baseline
 from tinypmu.estimators.joint.causes import Cause
 from tinypmu.estimators.joint.hypotheses import Hypotheses, revocable
-from tinypmu.estimators.joint.noise import Noise, excess
+from tinypmu.estimators.joint.noise import Noise
 from tinypmu.estimators.joint.search import TIE, Doubt, Search, readmit, reconsider
-from tinypmu.estimators.joint.trial import Bench, Trial
+from tinypmu.estimators.joint.trial import LIVE_PU, Bench, Trial
 
 _STRIKES = 3  # frames in a row, before a change within the tolerances counts
 _PLAIN_GATES = 2.5  # a change this large counts at once
+_GROSS_GATES = 10.0
 _PATIENCE_S = 0.4  # for which a moving grid excuses a disagreement
 _RETRY_S = 0.5
 _REVOKE_S = 1.0
 _RECONSIDER_S = 0.25
 _MOST_WIDENINGS = 4
 _PROBATION_S = {"drifting": 2.0, "tap": 0.05, "shift": 0.05, "impedance": 2.0}
+_MISLED_SIGMAS = 4.0
 _CHARGED = 3.0  # times what counts as zero
 
 
@@ -36,9 +38,9 @@ class Screen:
         self.doubts: list[Doubt] = []
         self.is_unexplained = False
         self._probations: dict[Cause, _Probation] = {}
-        self._strikes = np.zeros(bench.network.rows + bench.fitter.size, int)
+        self._strikes = np.zeros(bench.network.rows + bench.layout.size, int)
         self._alarm_s, self._retry_s, self._failed_cost = 0.0, 0.0, math.nan
-        self._revoked_s = 0.0
+        self._revoked_s, self._is_outdated = 0.0, False
         self._calm_pu: np.ndarray | None = None
 
     def judge(self, first: Trial, elapsed_s: float, spared: set[Cause]) -> Trial:
@@ -68,12 +70,12 @@ class Screen:
         return trial
 
     def _is_alarming(self, trial: Trial) -> bool:
-        network, fitter, evidence = self._bench.network, self._bench.fitter, trial.evidence
+        network, layout, evidence = self._bench.network, self._bench.layout, trial.evidence
         if trial.is_calm and not self._strikes.any():
             return False
         heard = np.ones(len(self._strikes), bool)
         heard[: network.rows] = trial.used
-        heard[network.rows :][fitter.offsets] = np.bincount(
+        heard[network.rows :][layout.offsets] = np.bincount(
             network.model.row_pmu, trial.used[: network.channels]
         )
         self._strikes = np.where(
@@ -92,12 +94,13 @@ class Screen:
         if self._retry_s > 0 and 0.5 < trial.cost / self._failed_cost < 2:
             return trial
         for widenings_left in range(_MOST_WIDENINGS, -1, -1):
-            found, doubts = trial, []
-            if trial.evidence.worst > max(1, *map(excess, trial.views)):
-                found, doubts = self._search.explain(trial, self._calm_pu, grid_only=False)
-            if (found is trial and trial.is_calm) or not (widenings_left and self._noise.widen(found)):
+            found, doubts = self._search.explain(trial, self._calm_pu, grid_only=False)
+            if not (widenings_left and self._noise.widen(found)):
                 break
-            trial = readmit(trial.under(trial.causes))
+            if (trial := readmit(trial.under(trial.causes))).is_calm:
+                return trial
+        if self._noise.settled_s < _PATIENCE_S and trial.evidence.worst < _GROSS_GATES:
+            return trial  # until it is clear whether the noise or the tolerances were understated
         if found.causes == trial.causes and not found.is_calm:
             self._retry_s, self._failed_cost = _RETRY_S, found.cost
         self.doubts += doubts
@@ -108,10 +111,10 @@ class Screen:
         bench, level = self._bench, trial.level
         earlier, self._probations = self._probations, {}
         for cause in trial.causes - spared:
-            if (state := cause.state(bench.fitter)) is None:
+            if (state := cause.state(bench.layout)) is None:
                 continue
             probation = self._probations[cause] = earlier.get(cause, _Probation())
-            allowed = 2 * bench.fitter.sigma[state]
+            allowed = 2 * bench.layout.sigma[state]
             if cause.kind == "drifting":
                 allowed = max(bench.harmless_rad[cause.place], 3 * bench.clock_sigma_rad[cause.place])
             findings = [(level.state[state], level.variance[state] ** 0.5)]
@@ -132,12 +135,25 @@ class Screen:
             carries = trial.carries()
             if ended := {cause for cause in idle if carries[cause.place]}:
                 trial = trial.under(trial.causes - ended)
-        for element in trial.fallen():
+        trial = self._restored(trial)
+        for element in trial.fallen:
             rows = network.element_rows[element]
             is_charged = not bench.is_zero(network.row_charging_pu / _CHARGED)[rows].all()
+            was_zero = bench.is_zero(bench.motion.previous_pu * network.is_current)[rows].all()
             # A swing may pass through zero, so without charging to miss, it takes a second frame.
-            if Cause("idle", element) not in idle and (is_charged or not bench.motion.moved[rows].any()):
+            if Cause("idle", element) not in idle and (is_charged or was_zero):
                 trial = self._open_or_idle(trial, element, is_charged)
+        return trial
+
+    def _restored(self, trial: Trial) -> Trial:
+        """Buses that were cut off and are live again show a reclosure, even if they draw nothing."""
+        bench, topology = self._bench, trial.sight.topology
+        rows = topology.is_cut_off[bench.network.row_bus] & bench.network.is_voltage & bench.motion.moved
+        if (abs(bench.phasors_pu[rows]) > LIVE_PU).any():
+            for cause in sorted(cause for cause in trial.causes if cause.kind == "open"):
+                closed = trial.under(trial.causes - {cause})
+                if closed.is_calm and closed.sight.topology.is_cut_off.sum() < topology.is_cut_off.sum():
+                    trial, topology = closed, closed.sight.topology
         return trial
 
     def _revoke(self, trial: Trial) -> Trial:
@@ -164,20 +180,20 @@ class Screen:
         if trial.is_calm and not self._strikes.any() and (trial.change is None or trial.evidence.worst < 0.3):
             self._calm_pu = np.where(trial.sight.unobservable, np.nan, trial.views[-1].voltage_pu)
         if baseline and trial.change:
+            offsets, is_loose = bench.layout.offsets, trial.is_free & bench.layout.is_curved
+            if ((trial.found[0] - level.state) ** 2 > _MISLED_SIGMAS**2 * level.variance)[is_loose].any():
+                bench.baseline = None  # it has followed a slow drift
+                return
             # It starts again when the model has changed, a new row has come, or a clock is better known.
-            offsets, is_free = bench.fitter.offsets, trial.is_free
-            if (
+            self._is_outdated |= (
                 any(cause.is_fixed and cause.kind != "idle" for cause in trial.causes ^ before)
-                or (trial.is_calm and (trial.used & ~baseline.rows).any())
+                or (trial.used & ~baseline.rows).any()
                 or (baseline.sigma[offsets] > 3 * level.problem.sigma[offsets] + 1e-3).any()
-                or ((trial.found[0] - level.state) ** 2 > 16 * level.variance)[
-                    is_free & bench.fitter.is_curved
-                ].any()
-            ):
-                bench.baseline = None
+            )
         if not trial.is_calm or 0 < bench.motion.restless_s < _PATIENCE_S or bench.network.is_exact:
             return
-        if bench.baseline and trial.change:
-            bench.baseline.absorb(level, trial.change, elapsed_s)
+        if baseline and trial.change and not self._is_outdated:
+            baseline.absorb(level, trial.change, elapsed_s)
         else:
-            bench.baseline = Baseline(level, trial.sight.groups[1])
+            bench.baseline = Baseline(trial.sharpened(), trial.sight.groups[1], trial.assumed.joined)
+            self._is_outdated = False

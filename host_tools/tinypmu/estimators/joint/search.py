@@ -1,5 +1,6 @@
 """Every hypothesis is scored alike: the chi-square of the frame fitted under it, plus its penalty."""
 
+import cmath
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -7,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tinypmu.estimators.joint.baseline import Baseline
 from tinypmu.estimators.joint.causes import OF_ELEMENTS, SWITCHING, Cause, Hypothesis
 from tinypmu.estimators.joint.hypotheses import FIXED_PENALTY, Hypotheses
+from tinypmu.estimators.joint.noise import excess
 from tinypmu.estimators.joint.trial import Trial
 
 TIE = 6.0
@@ -20,6 +23,7 @@ _MOST_RIVALS = 3
 _RETURN_EVIDENCE = 9.0
 _WIDEST_TAP = 0.35
 _VECTOR_GROUP_DEG = 30
+_MOVE_THE_GRID = (*SWITCHING, "tap", "shift")
 
 
 class Scored(NamedTuple):
@@ -36,6 +40,8 @@ class Doubt:
     """Causes that the data cannot tell apart. The first stands; the deviations cover the others."""
 
     options: list[Scored]
+    baseline: Baseline | None
+    """When it arose."""
     age_s: float = 0.0
     first_offsets_rad: dict[int, float] = field(default_factory=dict)
 
@@ -55,11 +61,15 @@ class Search:
         trial, verdicts = first, []
         for _ in range(_MOST_VERDICTS):
             options = self._best(trial, before_pu)
+            if grid_only:
+                options = [
+                    each for each in options if all(c.kind in _MOVE_THE_GRID for c in each.hypothesis.adds)
+                ]
             if not options:
                 break
-            if grid_only and any(
-                cause.kind not in (*SWITCHING, "tap") for cause in options[0].hypothesis.adds
-            ):
+            # Where most rows disagree, the worst of them is nothing special.
+            scale = max(map(excess, options[0].trial.views))
+            if trial.cost - options[0].trial.cost < scale * options[0].hypothesis.penalty:
                 break
             verdicts.append(options)
             trial = readmit(_pruned(*options[0]))
@@ -72,7 +82,7 @@ class Search:
                 options = [] if without.is_calm else self._best(without, before_pu)
                 if (again := readmit(options[0].trial) if options else without).is_calm:
                     trial, verdicts[number] = again, options
-        return trial, [Doubt(options) for options in verdicts if len(options) > 1]
+        return trial, [Doubt(options, first.baseline) for options in verdicts if len(options) > 1]
 
     def _best(self, trial: Trial, before_pu: np.ndarray | None) -> list[Scored]:
         """The best hypothesis and those that tie with it; none if nothing is worth its penalty."""
@@ -121,10 +131,15 @@ def _explains(trial: Trial, explained: Trial) -> bool:
 
 
 def _tried(trial: Trial, hypothesis: Hypothesis) -> Iterator[Scored]:
-    causes, fitter = hypothesis.applied(trial.causes), trial.bench.fitter
+    causes, layout = hypothesis.applied(trial.causes), trial.bench.layout
     if causes == trial.causes:
         return
-    tried, states = trial.under(causes), {cause: cause.state(fitter) for cause in hypothesis.adds}
+    states = {cause: cause.state(layout) for cause in hypothesis.adds}
+    start = trial.level.state.copy()
+    for cause, state in states.items():
+        if cause.kind == "shift":  # from zero, Gauss-Newton may take a large one for an impedance
+            start[state] = cmath.phase(layout.network.idle_ratio(cause.place, trial.read_pu))
+    tried = trial.under(causes, start)
     values = {cause: tried.level.state[state] for cause, state in states.items() if state is not None}
     if not math.isfinite(tried.level.cost) or any(
         (cause.kind == "tap" and abs(value) > _WIDEST_TAP) or (cause.kind == "impedance" and value > 0.99)
@@ -161,12 +176,12 @@ def _stillest(tied: list[Scored], before_pu: np.ndarray | None) -> list[Scored]:
 
 def readmit(trial: Trial) -> Trial:
     """Take back the rows that agree with the others again."""
-    fitter, back = trial.bench.fitter, {}
+    layout, back = trial.bench.layout, {}
     for cause in trial.causes:
-        rows = cause.dropped_rows(fitter)
+        rows = cause.dropped_rows(layout)
         if len(rows) and trial.present[rows].all():
             views = trial.views if trial.baseline and trial.baseline.rows[rows].all() else [trial.level]
-            if all(view.row_test[0][rows].max() < _RETURN_EVIDENCE for view in views):
+            if all(view.row_test.evidence[rows].max() < _RETURN_EVIDENCE for view in views):
                 back[cause] = rows
     while back:
         tried = trial.under(trial.causes.difference(back))
@@ -181,18 +196,28 @@ def readmit(trial: Trial) -> Trial:
 
 def reconsider(trial: Trial, doubt: Doubt) -> Trial:
     """Score the options on this frame. Those that have fallen behind go, which may be the one that stood."""
-    others, fitter = trial.causes - doubt.standing, trial.bench.fitter
+    others, layout = trial.causes - doubt.standing, trial.bench.layout
     options = [Scored(doubt.options[0].hypothesis, trial)]
     for hypothesis, earlier in doubt.options[1:]:
         options.append(Scored(hypothesis, trial.under(hypothesis.applied(others), earlier.level.state)))
     for hypothesis, tried in options[:]:
-        for state in (fitter.offsets.start + c.place for c in hypothesis.adds if c.kind == "drifting"):
+        for state in (layout.offsets.start + c.place for c in hypothesis.adds if c.kind == "drifting"):
             first_rad = doubt.first_offsets_rad.setdefault(state, tried.level.state[state])
             if abs(tried.level.state[state] - first_rad) > 7 * tried.views[-1].variance[state] ** 0.5:
                 # An angle that keeps changing is a clock's.
                 options = [
                     each for each in options if all(c.kind == "drifting" for c in each.hypothesis.adds)
                 ]
-    best = min(each.score for each in options)
-    doubt.options, doubt.age_s = [each for each in options if each.score < best + 2 * TIE], 0.0
-    return doubt.options[0].trial
+    # A baseline that began under the standing cause would favour it.
+    is_fair = trial.baseline is doubt.baseline
+    scores = [
+        each.hypothesis.penalty + (each.trial.cost if is_fair else each.trial.level.cost) for each in options
+    ]
+    doubt.options = [
+        each for each, score in zip(options, scores, strict=True) if score < min(scores) + 2 * TIE
+    ]
+    doubt.age_s, chosen = 0.0, doubt.options[0].trial
+    if chosen is not trial and not is_fair:
+        trial.bench.baseline = None
+        return chosen.under(chosen.causes)
+    return chosen

@@ -50,7 +50,7 @@ class WholeSeconds:
             rates_rad_s = np.full(len(_LATE_S), reported_rad_s)
         else:
             return
-        offset_rad, sigma_rad = (each[trial.bench.fitter.offsets][pmu] for each in trial.found)
+        offset_rad, sigma_rad = (each[trial.bench.layout.offsets][pmu] for each in trial.found)
         sigma_rad = math.hypot(sigma_rad, _TURN_SIGMA_RAD)
         misses_rad = np.angle(np.exp(1j * (offset_rad + _LATE_S * rates_rad_s)))
         # A stamp that is early belongs to a time of which the grid has yet to tell.

@@ -27,7 +27,7 @@ class Topology:
         network = self.network
         branches, known = network.model.grid.branches, network.branch_element >= 0
         closed = branches.closed.copy()
-        closed[known] = self.joined.all(axis=1)[network.branch_element[known]]
+        closed[known] = self.joined[network.branch_element[known]].all(axis=1)
         return components(network.buses, branches.from_bus[closed], branches.to_bus[closed])
 
     @cached_property

@@ -42,8 +42,8 @@ class Smoother:
         known = self._known & memory.knows_voltages
         memory.predict(elapsed_s, clocks, sigma_rad, reported_rad_s, lost=~known)
 
-        turn, free = cmath.exp(1j * memory.phase_rad), sigma_rad >= UNKNOWN_OFFSET_RAD
-        level_rad, variance = level.state[bench.fitter.offsets], level.variance[bench.fitter.offsets]
+        turn, free = cmath.exp(1j * memory.phase_rad) / bench.motion.phase, sigma_rad >= UNKNOWN_OFFSET_RAD
+        level_rad, variance = level.state[bench.layout.offsets], level.variance[bench.layout.offsets]
         step_rad = np.angle(np.exp(1j * (level_rad - memory.offset_rad)))
         has_stepped = step_rad**2 > bench.state_gate * variance
         freed = free & (clocks.restarted | ~self._free | has_stepped & (common_rad == 0))

@@ -27,13 +27,21 @@ class Wording:
         self._network, self._model = network, network.model
         self._branches: dict[int, tuple[str, list[tuple[int, int]]]] = {}
         self._values: dict[Cause, float] = {}
+        self._late_s: dict[int, int] = {}
 
-    def describe(self, estimate: Estimate, trial: Trial, doubts: list[Doubt], late_s: dict[int, int]) -> None:
-        self._late_s = late_s
-        earlier, self._values = self._values, {}
-        for cause in trial.causes.difference(*(doubt.standing for doubt in doubts)):
+    def describe(
+        self,
+        estimate: Estimate,
+        trial: Trial,
+        doubts: list[Doubt],
+        late_s: dict[int, int],
+        outliers: dict[Cause, float],
+    ) -> None:
+        earlier, self._values, self._late_s = self._values, dict(outliers), late_s
+        certain = trial.causes.difference(*(doubt.standing for doubt in doubts))
+        for cause in certain:
             self._hold_value(cause, trial, earlier)
-        for cause in sorted(trial.causes.difference(*(doubt.standing for doubt in doubts))):
+        for cause in sorted(certain.union(outliers)):
             word, finding, remedy = self._tell(cause, trial)
             estimate.notes[self._flag(estimate, cause, word, trial)] = f"{finding}; {remedy}"
         for doubt in doubts:
@@ -66,7 +74,7 @@ class Wording:
 
     def _hold_value(self, cause: Cause, trial: Trial, earlier: dict[Cause, float]) -> None:
         """A note changes only when its value has, by more than noise."""
-        if (state := cause.state(trial.bench.fitter)) is not None:
+        if (state := cause.state(trial.bench.layout)) is not None:
             is_level = cause.kind == "impedance" or trial.found[0][state] == trial.level.state[state]
             view = trial.level if is_level else trial.views[-1]
             value, before = float(view.state[state]), earlier.get(cause, math.inf)

@@ -18,12 +18,11 @@ def evaluate(
     jacobian: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """By row: what the network gives, and what the impedances' errors add. By port: the series and shunt
-    currents without those errors. `columns_pu` are the currents that the errors scale. Fills `jacobian`.
+    currents without those errors. `columns_pu` are the currents that the errors scale. Adds to `jacobian`.
     """
     row, bus, entry, term_port, is_shunt, turns, port_row, port_element, port_entries, rows = layout
     network_pu, added_pu = np.zeros(rows, np.complex128), np.zeros(rows, np.complex128)
     currents_pu = np.zeros_like(columns_pu)
-    jacobian[:] = 0
     for term in range(len(terms_pu)):
         admittance = terms_pu[term]
         if term < len(term_port):
@@ -80,17 +79,23 @@ def add_pull(
 
 
 @njit(cache=True)
-def row_test(
+def row_spread(
     starts: np.ndarray,
     jacobian: np.ndarray,
     covariance: np.ndarray,
     slots: np.ndarray,
     weights: np.ndarray,
     used: np.ndarray,
-    residual_pu: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's squared normalised residual, used or not, and its redundancy from 0 to 2."""
-    evidence, redundancy, pair = np.empty(len(weights)), np.empty(len(weights)), 0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By row, used or not: its redundancy, and the factors on its residual and on that residual's conjugate
+    whose sum is the row's error if all the others are right.
+    """
+    redundancy, gain, mirror_gain = (
+        np.empty_like(weights),
+        np.empty_like(weights),
+        np.zeros(len(weights), np.complex128),
+    )
+    pair = 0
     for row in range(len(weights)):
         even, uneven, size = 0.0, 0j, 0.0
         for first in range(starts[row], starts[row + 1]):
@@ -103,8 +108,45 @@ def row_test(
         signed = -weights[row] if used[row] else weights[row]
         redundancy[row], uneven = 2 + signed * even, signed * uneven
         rounding, spread = 1e-4 + 1e-13 * weights[row] * size, abs(uneven)
-        power = residual_pu[row].real ** 2 + residual_pu[row].imag ** 2
-        lean = (residual_pu[row] ** 2 * np.conj(uneven)).real / spread if spread > 0 else 0.0
         major, minor = max(redundancy[row] + spread, rounding), max(redundancy[row] - spread, rounding)
-        evidence[row] = weights[row] * ((power + lean) / major + (power - lean) / minor)
-    return evidence, redundancy
+        gain[row] = 1 / major + 1 / minor
+        if spread > 0:
+            mirror_gain[row] = (1 / major - 1 / minor) * uneven / spread
+    return redundancy, gain, mirror_gain
+
+
+@njit(cache=True)
+def unnoticed_sway(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    jacobian: np.ndarray,
+    covariance: np.ndarray,
+    slots: np.ndarray,
+    weights: np.ndarray,
+    errors_pu: np.ndarray,
+    gate: float,
+    buses: int,
+) -> np.ndarray:
+    """By bus: how far the error of one of its rows would move it, if that leaves chi-square under `gate`."""
+    sway_pu, pair = np.zeros(buses, np.complex128), 0
+    pulls, moves = np.empty((2, np.diff(starts).max()))
+    for row in range(len(weights)):
+        top, count = starts[row], starts[row + 1] - starts[row]
+        for entry in range(count):
+            pulls[entry], moves[entry] = (
+                weights[row] * (np.conj(jacobian[top + entry]) * errors_pu[row]).real,
+                0,
+            )
+        evidence = weights[row] * (errors_pu[row].real ** 2 + errors_pu[row].imag ** 2)
+        for first in range(count):
+            for second in range(first, count):
+                moves[first] += covariance[slots[pair]] * pulls[second]
+                if second > first:
+                    moves[second] += covariance[slots[pair]] * pulls[first]
+                pair += 1
+            evidence -= pulls[first] * moves[first]
+        for entry in range(0, count if evidence < gate else 0, 2):
+            bus = columns[top + entry] // 2
+            if bus < buses and abs(complex(moves[entry], moves[entry + 1])) > abs(sway_pu[bus]):
+                sway_pu[bus] = complex(moves[entry], moves[entry + 1])
+    return sway_pu

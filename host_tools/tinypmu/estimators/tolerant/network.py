@@ -60,8 +60,9 @@ class Network:
         self.is_current = self.padded(np.diff(binding.ends.indptr) > 0)
         self.shunt_sigma_pu = site.impedance_tolerance * abs((injections @ shunts).sum(axis=1))
         """By row: what the capacitors and reactors at its bus leave in doubt."""
-        noise_pu = np.r_[model.sigma_pu, np.full(zeros, _ZERO_INJECTION_SIGMA_PU)]
-        self.noise_pu = row_weights(self.h(np.ones_like(self.joined)), noise_pu) ** -0.5
+        self.sigma_pu = np.r_[model.sigma_pu, np.full(zeros, _ZERO_INJECTION_SIGMA_PU)]
+        self.noise_pu = row_weights(self.h(np.ones_like(self.joined)), self.sigma_pu) ** -0.5
+        """By row: `sigma_pu`, but no finer than the arithmetic can follow."""
 
     def _take_apart(self, row_ends: sparse.csr_array, fixed: sparse.csr_array) -> None:
         branches, picks, others = self.model.grid.branches, row_ends.tocoo(), fixed.tocoo()
@@ -134,6 +135,16 @@ class Network:
     def element_rows(self) -> list[np.ndarray]:
         order = np.argsort(self.port_element, kind="stable")
         return np.split(self.port_row[order], np.cumsum(np.bincount(self.port_element))[:-1])
+
+    def idle_ratio(self, element: int, voltage_pu: np.ndarray) -> complex:
+        """The ratio, over the file's, at which a transformer would carry nothing between these voltages."""
+        port = np.argmax(self.port_element == element)
+        terms = np.flatnonzero((self.term_port == port) & ~self.term_is_shunt)
+        currents_pu, is_from = (
+            self._term_pu[terms] * voltage_pu[self.term_bus[terms]],
+            self.term_turns[0, terms] > 0,
+        )
+        return -complex(currents_pu[is_from].sum()) / (complex(currents_pu[~is_from].sum()) or 1)
 
     def conductors(self, element: int) -> list[tuple[int, int]]:
         """The positions of the buses at the ends of each."""
