@@ -55,8 +55,8 @@ class StateWriter:
         )
         rows = []
         for bus, (vm, va, vm_sigma, va_sigma) in enumerate(np.transpose(columns).tolist()):
-            values = f"{vm:.9f},{va:.7f},{vm_sigma:.3g},{va_sigma:.3g}" if vm >= 0 else ",,,"
-            clock = f"{clocks_us[bus]:.3f}" if bus in clocks_us else ""
+            values = f"{vm:.9f},{va:z.7f},{vm_sigma:.3g},{va_sigma:.3g}" if vm >= 0 else ",,,"
+            clock = f"{clocks_us[bus]:z.3f}" if bus in clocks_us else ""
             flag = name_cell(flags[bus]) if bus in flags else ""
             rows.append(f"{time},{self._buses[bus]},{values},{clock},{flag}\n")
         if not self.started:
