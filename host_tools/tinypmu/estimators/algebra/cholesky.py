@@ -5,10 +5,11 @@ standard deviation costs a whole solve. A matrix is a flat array of its lower tr
 """
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import splu
+
+from tinypmu.estimators.algebra.compiled import compiled
 
 _ROUNDING = 1e-15
 _SMALL_BLOCK = 80
@@ -129,7 +130,7 @@ def entry_pairs(indptr: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return row, indptr[row] + within // lengths[row], indptr[row] + within % lengths[row]
 
 
-@njit(cache=True)
+@compiled
 def _mirror(upper: np.ndarray) -> np.ndarray:
     for row in range(len(upper)):
         for column in range(row):
@@ -137,7 +138,7 @@ def _mirror(upper: np.ndarray) -> np.ndarray:
     return upper
 
 
-@njit(cache=True)
+@compiled
 def _factorise(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, tolerance: float) -> np.ndarray:
     """Leaves 1/D on the diagonal."""
     size = len(starts) - 1
@@ -162,7 +163,7 @@ def _factorise(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, toleran
     return pinned
 
 
-@njit(cache=True)
+@compiled
 def _solve(
     starts: np.ndarray, rows: np.ndarray, order: np.ndarray, factor: np.ndarray, right: np.ndarray
 ) -> np.ndarray:
@@ -182,7 +183,7 @@ def _solve(
     return solution
 
 
-@njit(cache=True)
+@compiled
 def _invert(starts: np.ndarray, rows: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """Takahashi's recurrence, from the last column back."""
     result = np.zeros_like(factor)

@@ -1,14 +1,15 @@
 """The loops of a fit, compiled. The Jacobian is complex, by rows (CSR), against a real state."""
 
 import numpy as np
-from numba import njit
+
+from tinypmu.estimators.algebra.compiled import compiled
 
 SIZE, ANGLE, CHARGING, TAP, SHIFT = range(5)
 """An element's states: the share by which its impedance is too high in the file, the same in quadrature,
 the share by which its charging is too low, and the logarithm and angle of its ratio over the file's."""
 
 
-@njit(cache=True)
+@compiled
 def evaluate(
     voltage_pu: np.ndarray,
     elements: np.ndarray,
@@ -49,7 +50,7 @@ def evaluate(
     return network_pu, added_pu, currents_pu
 
 
-@njit(cache=True)
+@compiled
 def normal_matrix(
     starts: np.ndarray, jacobian: np.ndarray, weights: np.ndarray, slots: np.ndarray, slot_count: int
 ) -> np.ndarray:
@@ -66,7 +67,7 @@ def normal_matrix(
     return matrix
 
 
-@njit(cache=True)
+@compiled
 def add_pull(
     starts: np.ndarray, columns: np.ndarray, jacobian: np.ndarray, pull: np.ndarray, descent: np.ndarray
 ) -> np.ndarray:
@@ -78,7 +79,7 @@ def add_pull(
     return descent
 
 
-@njit(cache=True)
+@compiled
 def row_spread(
     starts: np.ndarray,
     jacobian: np.ndarray,
@@ -115,7 +116,7 @@ def row_spread(
     return redundancy, gain, mirror_gain
 
 
-@njit(cache=True)
+@compiled
 def unnoticed_sway(
     starts: np.ndarray,
     columns: np.ndarray,

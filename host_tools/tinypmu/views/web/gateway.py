@@ -55,9 +55,15 @@ def show_gateway(page: LivePage, gateway: "Gateway", site: Site, note: Callable[
             last_slot = slot(snapshot)
             deliver(snapshot)
 
-    def estimate(estimator: "Estimator") -> None:
+    def estimate() -> None:
+        """Reading the grid and compiling can take seconds, which the recording must not wait for."""
         nonlocal deliver
         try:
+            from tinypmu.estimation import estimates
+
+            estimator = _estimator(site)
+            start(estimator.model)
+            deliver = queue.put
             for state in estimates(estimator, page.watch(filter(None, queue.items(None))), note):
                 page.show(state)
         except Exception as error:
@@ -65,15 +71,7 @@ def show_gateway(page: LivePage, gateway: "Gateway", site: Site, note: Callable[
             start()
             deliver = page.add
 
-    model = None
-    try:
-        if site.grid:
-            from tinypmu.estimation import estimates
-
-            estimator = _estimator(site)
-            model, deliver = estimator.model, queue.put
-            threading.Thread(target=estimate, args=[estimator], name="tinypmu estimator", daemon=True).start()
-    except UserError as error:
-        note(f"the page shows the PMUs alone: {error}")
-    note(start(model))
+    note(start())
     gateway.on_snapshot(hear)
+    if site.grid:
+        threading.Thread(target=estimate, name="tinypmu estimator", daemon=True).start()

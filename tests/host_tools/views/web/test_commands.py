@@ -64,7 +64,9 @@ def test_a_gateway_whose_site_file_is_wrong_goes_on_with_the_pmus_alone(tmp_path
         WithPage("serve", save_site(tmp_path, device.source, "I9"), "--listen", 0) as run,
     ):
         client = Client(int(run.says(r"tcp://127.0.0.1:(\d+)")[1]))
-        channels = stream_until(device, lambda: state(run.url, "pmu=7")["phasors"]["channels"])
+        channels = stream_until(
+            device, lambda: "alone" in run.log and state(run.url, "pmu=7")["phasors"]["channels"]
+        )
         run.says("the page shows the PMUs alone: .* no channel I9")
         assert [(each["name"], each["unit"]) for each in channels] == [("V1", "V"), ("I1", "A")]
         assert json.loads(get(run.url, "/site.json")[1])["grid"] is None
