@@ -64,7 +64,7 @@ def test_a_streaming_board_passes_hil_and_then_streams_again(make_desk, kind, se
 
     print(result.stdout)
     assert result.returncode == 0, result.stderr
-    assert desk.watch(0.7).reports
+    assert desk.watch(1, through_port=True).reports
 
 
 def test_flash_recovers_a_board_in_any_state(make_desk):

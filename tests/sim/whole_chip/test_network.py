@@ -47,6 +47,7 @@ def read_reports(client, count):
 
 def test_tshark_and_pyc37_read_the_board_and_flash_still_works(make_desk, kind, tmp_path):
     desk = make_desk(kind, SETTINGS)
+    desk.await_lock()
     port = listening(desk)
     pdc = pytest.importorskip("pyc37.pdc").Pdc(pdc_id=1, pmu_ip="127.0.0.1", pmu_port=port)
     with running(desk):

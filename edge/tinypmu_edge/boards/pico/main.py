@@ -71,12 +71,12 @@ def _bind_methods(part: object, seen: list) -> None:
     """Keep each method in its object, and so on down, or MicroPython searches every attribute first."""
     if getattr(type(part), "__module__", "")[:7] == "tinypmu" and part not in seen:
         seen.append(part)
-        for name in dir(part):
-            member = getattr(part, name)
-            if name[:2] != "__" and callable(member):
-                setattr(part, name, member)
+        for member in list(part.__dict__.values()):
             for each in member if isinstance(member, list) else [member]:
                 _bind_methods(each, seen)
+        for name, member in type(part).__dict__.items():
+            if name[:2] != "__" and callable(member):
+                setattr(part, name, getattr(part, name))
 
 
 def _is_lit(stat: int, beat: int) -> int:

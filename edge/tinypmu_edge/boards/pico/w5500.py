@@ -167,12 +167,16 @@ class Socket:
         return self._chip.is_up and len(frame) <= self._room
 
     def offer(self, frame: bytearray) -> bool:
-        """On TCP, a frame may queue behind one that is being sent. On UDP they would be one datagram."""
+        """A frame may queue behind one that is being sent."""
         chip, size = self._chip, len(frame)
         if size > self._room or not chip.is_up:
             return False
+        if self._written != self._sent:
+            self.flush()
+            if self.is_udp and self._written != self._sent:  # the two would make one datagram
+                return False
         status = self._look()
-        if status != _READY and (status != _BUSY or self.is_udp):
+        if status < _BUSY:
             return False
         header, at = self._put, self._written
         header[0], header[1] = at >> 8, at & 0xFF
