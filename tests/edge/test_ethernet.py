@@ -167,6 +167,35 @@ def test_udp_goes_unasked_to_its_address_a_frame_to_a_datagram(make_board):
     assert board.chip.udp_destinations == {("192.0.2.9", 5000)} and set(board.chip.listening_ports) == {4800}
 
 
+def test_udp_keeps_a_frame_that_comes_while_the_configuration_is_being_sent(make_board, monkeypatch):
+    monkeypatch.setattr("tinypmu_sim.pico.w5500._SEND_NS", 35e3)
+    monkeypatch.setattr("tinypmu_edge.port._ANNOUNCE_EVERY_S", 1)
+    board = make_board(udp_to="192.0.2.9")
+    board.run(1.5)
+
+    assert board.udp.chunks == [event.raw for event in board.udp.events] and board.udp.missed == (0, 0)
+    assert sum(isinstance(event, ConfigurationFrame) for event in board.udp.events) == 2
+
+
+def test_a_chip_that_is_slow_to_wake_is_waited_for(make_board, monkeypatch):
+    monkeypatch.setattr("tinypmu_sim.pico.w5500._WAKE_NS", 560e6)
+    board = make_board()
+    board.run(0.6)
+
+    assert board.stream().reports
+
+
+def test_a_garbled_address_is_put_right_and_costs_no_connection(make_board):
+    board = make_board()
+    client = board.stream()
+    board.chip.common[0x10] ^= 1
+    board.run(1)
+
+    absent, counted = client.missed
+    assert absent == counted < 5 and len(client.reports) > 45
+    assert board.chip.ip_address == bytes([192, 0, 2, 50])
+
+
 def test_udp_waits_for_a_computer_that_is_switched_off(make_board):
     board = make_board(udp_to="192.0.2.9")
     board.run(0.2)

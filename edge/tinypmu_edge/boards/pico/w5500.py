@@ -20,6 +20,7 @@ _CLOSED, _OPENED, _CONNECTED, _PEER_DONE, _UDP_OPEN = 0x00, 0x13, 0x17, 0x1C, 0x
 _BUSY, _READY = 0x100, 0x101  # ours, for the last three
 _BUFFER_BYTES = 2048
 _KEEP_ALIVE_5S = 2
+_TRIES = 30  # polls before a reset: over a second, since a module's reset circuit can take half of one
 _SILENT_POLLS = 100  # 5 to 10 s. The chip probes a peer only once it has sent something
 
 
@@ -37,7 +38,7 @@ class W5500:
         self._identity, self._found, self._phy = identity, bytearray(identity), bytearray(1)
         self._set_identity, self._get_identity = _header(0, _IDENTITY, _WRITE), _header(0, _IDENTITY)
         self._get_phy = _header(0, _PHY)
-        self._stage = 0
+        self._tries = 0
         self.is_up = False
 
     def write(self, header: bytearray, content: "bytes | bytearray") -> None:
@@ -63,19 +64,20 @@ class W5500:
 
     def poll(self) -> None:
         """Take one step toward a chip that knows its address and has a cable. Steps must be 1 ms apart."""
-        self.is_up, self._stage = False, min(self._stage + 1, 3)
-        if self._stage == 1:
+        self.is_up = False
+        self._tries += 1
+        if self._tries == 1:
             self._run(1)
-        elif self._stage == 2:
+            return
+        self.read(self._get_identity, self._found)
+        if self._found == self._identity:
+            self.read(self._get_phy, self._phy)
+            self.is_up, self._tries = self._phy[0] & _LINK_UP > 0, 1
+        elif self._tries < _TRIES:  # it is absent, is waking, or has been reset
             self.write(self._set_identity, self._identity)
         else:
-            self.read(self._get_identity, self._found)
-            self.read(self._get_phy, self._phy)
-            if self._found == self._identity:
-                self.is_up = self._phy[0] & _LINK_UP > 0
-            else:  # it is absent, or has been reset
-                self._run(0)
-                self._stage = 0
+            self._run(0)
+            self._tries = 0
 
     def close(self) -> None:
         self._run(0)
@@ -171,9 +173,9 @@ class Socket:
         chip, size = self._chip, len(frame)
         if size > self._room or not chip.is_up:
             return False
-        if self._written != self._sent:
+        if self.is_udp and self._written != self._sent:  # the two would make one datagram
             self.flush()
-            if self.is_udp and self._written != self._sent:  # the two would make one datagram
+            if self._written != self._sent:
                 return False
         status = self._look()
         if status < _BUSY:
