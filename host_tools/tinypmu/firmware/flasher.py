@@ -18,7 +18,7 @@ from tinypmu_edge.settings import Settings
 
 from .bundle import MAIN_PATH, bundle, mpy_format
 from .connection import break_in, link_errors, restart, start_main
-from .pico_budget import free_bytes, pico_cycles_per_s
+from .pico_budget import describe_load, free_bytes
 from .pico_models import MODELS, Model, find_model
 from .pico_settings import SETTINGS_PATH, decode_stored, encode_stored, stored_settings
 from .settings_file import SettingsFile, Table, load_settings
@@ -203,7 +203,7 @@ def check(model_name: str, settings_path: Path | None) -> str:
     settings, board = Settings(**stored["pmu"]), stored["board"]
     facts = [f"{settings.wiring}, {settings.sample_rate_hz:g} samples/s at {board['megahertz']} MHz"]
     if model.board_name == "pico":
-        facts.append(f"about {pico_cycles_per_s(settings, board) / board['megahertz'] / 1e4:.0f} % busy")
+        facts.append(f"about {describe_load(settings, board, board['megahertz'])}")
     facts.append(f"about {free_bytes(model.board_name, stored, model.heap_bytes, file.top) // 1000} KB free")
     return f"a {model.machine} can run {file.top.place}: {', '.join(facts)}"
 

@@ -17,23 +17,28 @@ from .bundle import KERNELS_MODULE, board_sources, bundle
 from .settings_file import Table
 from .translate import operations_per_sample
 
-MAX_BUSY_SHARE = 0.75
+MAX_BUSY_SHARE, MAX_LOSING_SHARE = 0.75, 0.96
 MIN_FREE_BYTES = 20_000
 
 _PICO_MEGAHERTZ = (132, 192)
 _ETHERNET_CLIENTS = 4
+_LOSING_CHANNELS = 3  # all of the ADC's; an AD7606 loses only what clips, such as a fault's currents
 _RING_BYTES, _BLOCK_S = 32768, 0.026  # as in `boards.pico.ring`
 
 
-def _cycles_per_sample(settings: Settings, board: dict[str, Any]) -> float:
-    """A reference input makes every sample a faded one, which takes the slower kernels."""
+def _cycles_per_sample(settings: Settings, board: dict[str, Any], is_losing: bool) -> float:
+    """A sample that is lost, clipped or faded takes the slower kernels. With a reference, all are faded."""
     rounds = board["oversampling"] if board["converter"] == "adc" else 1
     gathering = (50 + 11 * rounds) * (settings.channels + bool(board["reference_volts"]))
-    return 72 * operations_per_sample(settings, lossy=bool(board["reference_volts"])) + gathering
+    whole, lossy = (
+        operations_per_sample(settings, lossy) for lossy in (bool(board["reference_volts"]), True)
+    )
+    losing_share = is_losing * min(_LOSING_CHANNELS / settings.channels, 1)
+    return 72 * whole + 64 * (lossy - whole) * losing_share + gathering
 
 
-def pico_cycles_per_s(settings: Settings, board: dict[str, Any]) -> float:
-    """What an RP2040 spends, with every Ethernet client that it can have."""
+def pico_cycles_per_s(settings: Settings, board: dict[str, Any], is_losing: bool = False) -> float:
+    """What an RP2040 spends, with every Ethernet client that it can have, and perhaps losing samples."""
     currents, taps = settings.current_groups, len(window_taps(settings))
     per_tick = 90_000 + 15_000 * currents
     per_report = 130_000 + 40_000 * currents + 1100 * taps * settings.groups
@@ -41,23 +46,36 @@ def pico_cycles_per_s(settings: Settings, board: dict[str, Any]) -> float:
         per_tick += 30_000
         per_report += 20_000 + 45_000 * (_ETHERNET_CLIENTS + bool(board["ethernet"]["udp_to"]))
     slow = per_tick * settings.ticks_per_second + per_report * settings.report_rate
-    return _cycles_per_sample(settings, board) * settings.sample_rate_hz + slow
+    return _cycles_per_sample(settings, board, is_losing) * settings.sample_rate_hz + slow
+
+
+def _spare_hz(settings: Settings, board: dict[str, Any], megahertz: int) -> float:
+    """How many more samples a second would leave it some idle time, and let it keep up through a loss."""
+    return min(
+        (share * megahertz * 1e6 - pico_cycles_per_s(settings, board, is_losing))
+        / _cycles_per_sample(settings, board, is_losing)
+        for is_losing, share in [(False, MAX_BUSY_SHARE), (True, MAX_LOSING_SHARE)]
+    )
 
 
 def pico_megahertz(settings: Settings, board: dict[str, Any], table: Table, lowest_hz: int) -> int:
     """The lower of an RP2040's two clocks that leaves it enough time."""
-    needed = pico_cycles_per_s(settings, board)
     for megahertz in _PICO_MEGAHERTZ:
-        if (excess := needed - MAX_BUSY_SHARE * megahertz * 1e6) <= 0:
+        if (spare_hz := _spare_hz(settings, board, megahertz)) >= 0:
             return megahertz
-    most_hz = (settings.sample_rate_hz - excess / _cycles_per_sample(settings, board)) // 100 * 100
+    most_hz = (settings.sample_rate_hz + spare_hz) // 100 * 100
     remedy = f"set sample_rate_hz to {most_hz:g} or less"
     if most_hz < lowest_hz:
         remedy = "lower report_rate or current_groups"
     raise table.fault(
         f"a Pico cannot hold {settings.sample_rate_hz:g} samples/s, which with these settings would keep it "
-        f"{needed / megahertz / 1e4:.0f} % busy; {remedy}, or use a Pico 2"
+        f"{describe_load(settings, board, megahertz)}; {remedy}, or use a Pico 2"
     )
+
+
+def describe_load(settings: Settings, board: dict[str, Any], megahertz: int) -> str:
+    whole, losing = (pico_cycles_per_s(settings, board, each) / megahertz / 1e4 for each in (False, True))
+    return f"{whole:.0f} % busy ({losing:.0f} % while samples are lost)"
 
 
 class _Tally:

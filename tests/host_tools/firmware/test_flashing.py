@@ -111,6 +111,20 @@ def test_the_rate_that_a_refusal_suggests_is_accepted(tmp_path):
     assert stored(tmp_path, "sample_rate_hz = 10000", "pico2")["board"]["megahertz"] == 150
 
 
+def test_a_pico_must_also_keep_up_while_samples_are_lost(tmp_path):
+    """Emulated, 6400 samples/s kept it 75 % busy, and a loss then left it ever further behind."""
+    with pytest.raises(UserError, match=r"\(1\d\d % while samples are lost\)"):
+        stored(tmp_path, "sample_rate_hz = 6400")
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["sample_rate_hz = 5100", "sample_rate_hz = 3900\ncurrent_groups = 1\n[pico]\nconverter = 'ad7606'"],
+)
+def test_a_pico_takes_the_highest_rates_that_the_release_took(tmp_path, text):
+    assert stored(tmp_path, text)["board"]["megahertz"] == 192
+
+
 def test_a_wireless_board_keeps_its_radio_pins(tmp_path):
     board = stored(tmp_path, "", "pico2_w")["board"]
     assert board["led_pin"] is None and board["smps_pin"] is None

@@ -10,13 +10,20 @@ import pytest
 
 from support import ROOT
 from tinypmu.errors import UserError
-from tinypmu.firmware.pico_budget import MAX_BUSY_SHARE, MIN_FREE_BYTES, needed_bytes, pico_cycles_per_s
+from tinypmu.firmware.pico_budget import (
+    MAX_BUSY_SHARE,
+    MAX_LOSING_SHARE,
+    MIN_FREE_BYTES,
+    needed_bytes,
+    pico_cycles_per_s,
+)
 from tinypmu.firmware.pico_models import MODELS
 from tinypmu.firmware.pico_settings import stored_settings
 from tinypmu.firmware.settings_file import SettingsFile, Table
 from tinypmu.phasors.phasor_csv import read_phasors
 from tinypmu_edge import status
 from tinypmu_sim.pico.desk import RMS_VOLTS, SKEW_PPM
+from tinypmu_sim.signals import field
 
 CURRENTS = 'current_groups = 1\n[pico]\nconverter = "ad7606"\n'
 SINGLE_PHASE = 'wiring = "single-phase"\n'
@@ -120,12 +127,37 @@ def test_a_pico_holds_the_most_that_flash_allows(make_desk, template):
     desk = make_desk("pico", fastest(template))
     desk.watch(0.2)
 
-    spell = desk.watch(0.5)
+    whole = desk.watch(0.5)
+    desk.sensors.error_share = 1 - 0.7 ** (1 / desk.stored["board"]["oversampling"])
+    if desk.stored["board"]["converter"] == "ad7606":  # which loses only what clips
+        desk.bench.signal = field(desk.settings.nominal_hz, 0.3, unbalance=RMS_VOLTS, currents=[3.7])
+    desk.watch(0.1)
+    losing = desk.watch(0.5)
 
-    planned = pico_cycles_per_s(desk.settings, desk.stored["board"]) / desk.board.hz
-    print(f"\n{desk.settings.sample_rate_hz} Hz: busy {1 - spell.idle_share:.1%}, planned {planned:.1%}")
-    assert len(spell.reports) == pytest.approx(desk.settings.report_rate / 2, abs=1)
-    assert 1 - spell.idle_share == pytest.approx(planned, abs=0.05) and planned <= MAX_BUSY_SHARE
+    for spell, most in [(whole, MAX_BUSY_SHARE), (losing, MAX_LOSING_SHARE)]:
+        planned = pico_cycles_per_s(desk.settings, desk.stored["board"], spell is losing) / desk.board.hz
+        print(f"\n{desk.settings.sample_rate_hz} Hz: busy {1 - spell.idle_share:.1%}, planned {planned:.1%}")
+        assert len(spell.reports) == pytest.approx(desk.settings.report_rate / 2, abs=1)
+        assert 1 - spell.idle_share == pytest.approx(planned, abs=0.06) and planned <= most
+        assert spell.idle_share > 0.005
+
+
+def test_a_pico_that_is_overloaded_flags_its_reports_and_recovers(make_desk):
+    """Every channel clips, which is more than `flash` allows for."""
+    desk = make_desk("pico", fastest(HEAVIEST["adc"] + CURRENTS))
+    desk.await_lock()
+    sound, desk.bench.signal = desk.bench.signal, field(50, 0.3, unbalance=[3.7] * 3, currents=[3.7])
+
+    overloaded = desk.watch(3)
+    clipped = desk.judge(overloaded.reports[10:])
+    desk.bench.signal = sound
+    desk.watch(1.5)
+    after = desk.judge(desk.watch(0.2).reports)
+
+    assert overloaded.idle_share < 0.01 and desk.board.resets == 0 and not clipped.valid.all()
+    assert clipped.tve_percent[clipped.valid].max(initial=0) < 3
+    assert after.valid.all() and after.synchronised.all() and after.tve_percent.max() < 0.1
+    assert desk.bench.time_s - after.time_s[-1] < 0.07, "it has not caught up"
 
 
 @pytest.mark.parametrize(
