@@ -15,21 +15,24 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 
 from tinypmu.errors import Note, UserError, print_note
-from tinypmu.tables.cells import AMPERES, SECONDS, VOLTS, NumberStyle, Units, parse_date, unit_factor
+from tinypmu.tables.cells import AMPERES, SECONDS, VOLTS, NumberStyle, Units, unit_factor
+from tinypmu.tables.dates import DATE_FORMAT, TIME_OF_DAY, Dates
 from tinypmu.tables.foreign import refuse_non_table
 from tinypmu.tables.text import line_batches, open_input, read_chunks
 
 MAX_TITLE_LINES = 200
+LAST_UNIX_SECOND = 1e11  # the year 5138; a larger count is in smaller units
 _DELIMITERS = ",;\t| "
 _STYLE_CELLS = 5000
 _BRACKETED_UNIT = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]")
 _ONLY_NUMBERS = re.compile(r"\s*-?\d[-+\d.,;|eE\s]*")
-_KNOWN_UNITS = {**SECONDS, **VOLTS, **AMPERES}
-_LAST_UNIX_SECOND = 1e11  # the year 5138; a larger count is in smaller units
+_OTHER_UNITS = ("Hz", "deg", "degrees", "°", "rad", "pu", "%", "kW", "MW", "kvar", "Mvar")
+_KNOWN_UNITS = {**SECONDS, **VOLTS, **AMPERES, **dict.fromkeys(_OTHER_UNITS, 1.0)}
 
 Row = list[str]
 
@@ -73,14 +76,19 @@ class Column:
     table: "Table"
     index: int
     factor: float = 1.0
+    unit: str = ""
+    """As its heading gives it. A cell may repeat it, as a spreadsheet's 30% does."""
 
     def text(self, row: Row) -> str:
         return row[self.index]
 
     def number(self, row: Row, empty: float | None = None) -> float:
         """A finite number in the wanted unit. An empty cell gives `empty`, or an error without it."""
+        cell = row[self.index]
+        if self.unit and not cell[-1:].isdigit():
+            cell = cell.removesuffix("%" if self.unit == "percent" else self.unit).rstrip() or cell
         try:
-            value = self.table.style.parse(row[self.index])
+            value = self.table.style.parse(cell)
         except ValueError as error:
             raise self.error(row, str(error)) from None
         if not math.isnan(value):
@@ -96,20 +104,31 @@ class Column:
         return int(value)
 
     def seconds(self, row: Row) -> float:
-        """From a number or a date. A date without a time zone is UTC, with a note."""
+        """From a number, a date, or a time of day beside a column of dates."""
+        cell, dated = row[self.index], self
+        if TIME_OF_DAY.match(cell) and (date := self.table.date) and date.index < len(row):
+            cell, dated = f"{date.text(row)} {cell}", date
         try:
-            date = parse_date(row[self.index])
+            if (time_s := dated.date_s(cell)) is not None:
+                return time_s
         except ValueError as error:
-            raise self.error(row, str(error)) from None
-        if date is None:
-            if row[self.index].endswith((" sec", " s")):  # MATLAB's durations
-                return replace(self, index=0, factor=1.0).number([row[self.index].rpartition(" ")[0]])
-            if abs(seconds := self.number(row)) > _LAST_UNIX_SECOND:
-                raise self.error(row, "is too large for seconds; name the unit in the header, as in time_ms")
-            return seconds
-        if not date[1]:
+            raise dated.error(row, str(error)) from None
+        if cell.endswith((" sec", " s")):  # MATLAB's durations
+            return replace(self, index=0, factor=1.0).number([cell.rpartition(" ")[0]])
+        if abs(count := self.number(row)) <= LAST_UNIX_SECOND:
+            return count
+        for unit in () if self.unit else ("milliseconds", "microseconds", "nanoseconds"):
+            if 1e9 < count * SECONDS[unit] < 4e9:  # 2001 to 2096: no other clock counts so high
+                self.table.note_once(f"taking its times as Unix {unit}")
+                return count * SECONDS[unit]
+        raise self.error(row, "is too large for seconds; name the unit in the header, as in time_ms")
+
+    def date_s(self, cell: str) -> float | None:
+        """None for no date; ValueError for a faulty one. Without a time zone it is UTC, with a note."""
+        date = self.table.dates.parse(cell, self.table.headings[self.index].label)
+        if date and not date[1]:
             self.table.note_once("its dates name no time zone; taking them as UTC")
-        return date[0]
+        return date[0] if date else None
 
     def error(self, row: Row, problem: str) -> UserError:
         label = self.table.headings[self.index].label
@@ -142,6 +161,7 @@ class Table:
         self.headings = header.headings if header else [heading_of(cell) for cell in row]
         if not header:
             self._take_units(head)
+        self.dates = Dates(heading.unit for heading in self.headings)
         body = head[self.line :]
         sample = body[: 1 + _STYLE_CELLS // len(self.headings)]
         cells = chain.from_iterable(split_cells(line, self.delimiter) for line in sample)
@@ -150,13 +170,14 @@ class Table:
         """The lines still unread, for a caller that parses in bulk and falls back on `rows`."""
 
     def _take_units(self, head: list[str]) -> None:
-        """Oscilloscopes put the units in a row of their own."""
+        """Oscilloscopes and historians put the units in a row of their own."""
         for number, line in enumerate(head[self.line : self.line + 2], self.line + 1):
             cells = split_cells(line, self.delimiter)
             units = [cell.strip("()[]").rstrip("-") for cell in cells]
             known = sum(unit_factor(unit, _KNOWN_UNITS) is not None for unit in units)
             bracketed = all(re.fullmatch(r"[(\[].*[)\]]|-?", cell) for cell in cells)
-            if any(cells) and (known >= 2 or bracketed) and not any(char.isdigit() for char in units[0]):
+            is_units = known >= 2 or known == sum(map(bool, units)) > 0 or bracketed
+            if any(cells) and is_units and not any(char.isdigit() for char in units[0]):
                 padded = chain(units, [""] * len(self.headings))
                 self.headings = [
                     Heading(old.label, old.unit or unit)
@@ -166,6 +187,11 @@ class Table:
                 self.line = number
             if any(cells):
                 return
+
+    @cached_property
+    def date(self) -> Column | None:
+        """The column that gives the day, where times are times of day."""
+        return self.find("date", units=SECONDS)
 
     def find(self, *names: str, units: Units | None = None) -> Column | None:
         """The column with the first of these names that is there. With `units`, another unit is refused."""
@@ -179,11 +205,12 @@ class Table:
                 raise UserError(f"{self.path} has {len(found)} columns named {name}; rename all but one")
             if found:
                 index, unit = found[0]
+                unit = "" if units is SECONDS and DATE_FORMAT.match(unit) else unit
                 factor = unit_factor(unit, units) if unit and units else 1.0
                 if factor is None:
                     wanted = next(iter(units or {}))
                     raise UserError(f"{self.path}: column {name} is in {unit[:40]!r}; convert it to {wanted}")
-                return Column(self, index, factor)
+                return Column(self, index, factor, unit)
         return None
 
     def column(self, *names: str, units: Units | None = None) -> Column:

@@ -13,7 +13,7 @@ from tinypmu.errors import Note, UserError
 from tinypmu.tables.bulk import parse_plain
 from tinypmu.tables.cells import AMPERES, SECONDS, VOLTS, unit_factor
 from tinypmu.tables.foreign import PHASOR_TABLE
-from tinypmu.tables.table import Column, Heading, Row, Table
+from tinypmu.tables.table import LAST_UNIX_SECOND, Column, Heading, Row, Table
 from tinypmu.waveforms.instruments import TimeBase, open_samples
 from tinypmu.waveforms.recording import Channel, Samples, in_range
 
@@ -121,7 +121,7 @@ def _channels(table: Table, taken: set[int]) -> list[Channel]:
             and len({one.unit for one in table.headings if one.label == heading.label}) > 2
         ):
             heading = Heading(f"{heading.label}({heading.unit})", "")
-        if heading.label and index not in taken:
+        if heading.label and heading.name != "date" and index not in taken:
             channels.append(
                 Channel(index, "".join(filter(str.isprintable, heading.label[:128])), _unit(heading))
             )
@@ -178,7 +178,7 @@ def _value(column: Column, row: Row, strict: bool) -> float:
     try:
         return column.number(row, math.nan)
     except UserError:
-        if strict and column.text(row).lstrip("-") not in ("∞", "Infinity"):  # PicoScope's overrange
+        if strict and column.text(row).lstrip("+-").lower() not in ("∞", "inf", "infinity"):  # overrange
             raise
         return math.nan
 
@@ -197,7 +197,7 @@ def _numbers(
             numbers = parse_plain(pointed, table.delimiter, indices, len(table.headings))
         if numbers is not None:
             numbers[:, 0] *= time.factor if time else 0.0
-        if numbers is not None and (np.abs(numbers[:, 0]) < 1e11).all():
+        if numbers is not None and (np.abs(numbers[:, 0]) <= LAST_UNIX_SECOND).all():
             table.line += len(lines)
             yield np.arange(table.line - len(lines), table.line) + 1, numbers
             continue

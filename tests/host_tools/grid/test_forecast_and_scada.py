@@ -31,6 +31,14 @@ def test_a_spreadsheet_forecast_without_times_always_holds(saved):
     assert read_forecast(path, CASE9).at(0) == ((4, pytest.approx(0.015005 + 0.003j), None),)
 
 
+@pytest.mark.parametrize("time", ["1797000000000", "11-Dec-26 14:40", "12/13/2026 14:40+00:00"])
+def test_a_forecast_with_a_spreadsheets_times_units_and_percentages(saved, time):
+    path = saved(f"time,bus,p_load,q_load,sigma\n-,,kW,kvar,%\n{time},5,1500 kW,300,30%\n")
+    forecast, start_s = read_forecast(path, CASE9), 1_797_000_000 + 2 * 86400 * ("/" in time)
+    assert forecast.at(start_s - 1) == ()
+    assert forecast.at(start_s) == ((4, pytest.approx(0.015 + 0.003j), 30),)
+
+
 def test_a_changed_file_is_read_again_and_a_broken_one_is_not(saved, capsys):
     forecast = read_forecast(saved(FORECAST), CASE9)
 
