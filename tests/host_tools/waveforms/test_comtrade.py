@@ -5,6 +5,7 @@ import pytest
 from recorded import (
     START_S,
     VOLTS,
+    VOLTS_PER_COUNT,
     assert_true,
     combined,
     comtrade_parts,
@@ -114,6 +115,20 @@ def test_deep_clipping_is_flagged(replay):
     time_s = times(seconds=0.5)
     reports, _ = replay(time_s, waves(time_s, rms=600).clip(-32767 * 0.0125, 32767 * 0.0125))
     assert len(reports) > 20 and not any(report.valid for report in reports)
+
+
+@pytest.mark.parametrize("peak_steps", [0.3, 3, 12])
+def test_a_range_that_is_only_a_small_currents_extremes_is_no_clipping(tmp_path, peak_steps):
+    """Many recorders declare the least and the greatest sample, and stretch them over 16 bits."""
+    noise = np.random.default_rng(3).normal(0, 0.2, len(times()))
+    steps = np.rint(waves(times(), rms=peak_steps / 2**0.5)[:, 0] + noise)
+    counts = np.interp(steps, [steps.min(), steps.max()], [-32767, 32767])
+    values = np.column_stack([waves(times())[:, 0], counts * VOLTS_PER_COUNT, 0 * steps])
+    config, data = comtrade_parts(values=values, names=("V", "I", "spare"))
+    reports, notes = replayed(save_comtrade(tmp_path, config.replace("I,,,kV", "I,,,A"), data))
+    assert "IA" in reports[-1].phasors and "clipping" not in notes
+    assert not any(report.predicted for report in reports[2:])
+    assert_true(reports, START_S, channel="VA", tve=1e-3)
 
 
 def test_channel_skew_is_corrected(replay):
@@ -228,6 +243,16 @@ def test_a_faulty_configuration_is_named(tmp_path, old, new, words):
     config, data = comtrade_parts()
     with pytest.raises(UserError, match=words):
         replayed(save_comtrade(tmp_path, config.replace(old, new), data))
+
+
+@pytest.mark.parametrize("quote", ["", '"'])
+def test_a_configuration_that_a_spreadsheet_saved_keeps_its_date(tmp_path, quote):
+    config, data = comtrade_parts()
+    rows = ([*line.split(","), *[""] * 13][:13] for line in config.splitlines())
+    config = "".join(",".join(quote + cell + quote for cell in row) + "\r\n" for row in rows)
+    reports, _ = replayed(save_comtrade(tmp_path, config, data))
+    assert 0 <= reports[0].time_s - START_S < 1
+    assert_true(reports, START_S)
 
 
 def test_absent_or_empty_data_is_named(tmp_path):

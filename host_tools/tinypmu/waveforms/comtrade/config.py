@@ -59,7 +59,7 @@ class _Lines:
         self._number, line = next(self._lines, (self._number, ""))
         if least and not line:
             raise self.error(f"the file ends before {what}")
-        fields = [field.strip() for field in line.split(",")]
+        fields = [field.strip().strip('"') for field in line.split(",")]
         if len(fields) < least:
             raise self.error(f"{line.strip()[:40]!r} is not {what}")
         return fields
@@ -92,8 +92,8 @@ def _float(field: str) -> float:
 
 def parse_config(content: bytes, path: Path, note: Note) -> Config:
     lines = _Lines(content, path)
-    station = lines.take("the station's name")
-    is_1991 = len(station) < 3 or station[-1] in ("", "1991")
+    station = ",".join(lines.take("the station's name")).rstrip(",").split(",")  # a spreadsheet pads rows
+    is_1991 = len(station) < 3 or station[-1] == "1991"
     counts = lines.take("a COMTRADE count of channels, such as 6,6A,0D", 3)
     analog_count = lines.count(counts[1].rstrip("Aa"), "the count of analog channels", MAX_CHANNELS)
     status_count = lines.count(counts[2].rstrip("Dd"), "the count of status channels", MAX_CHANNELS)

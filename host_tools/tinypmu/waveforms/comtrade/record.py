@@ -18,6 +18,7 @@ from tinypmu.waveforms.recording import LARGEST_VALUE, LEAST_PER_CYCLE, Channel,
 from tinypmu_edge.kernels.track import CLIPPED
 
 MAX_CONFIG_BYTES = 8 * 2**20
+_COARSE_STEPS = 100  # with more, a sine rests on its peaks too briefly to spoil a report
 _MAX_SKEW_US = 2000
 _BESIDE = (".dat", ".hdr", ".inf")
 _SECTION = re.compile(
@@ -142,7 +143,19 @@ class ComtradeRecord:
 def _clipped(counts: np.ndarray, analogs: list[Analog]) -> np.ndarray:
     lowest, highest = np.array([(analog.lowest, analog.highest) for analog in analogs]).T
     at_limit = ((counts == lowest) | (counts == highest)) & (lowest < 0) & (highest > 0)
-    return resting(at_limit, counts)
+    clipped = resting(at_limit, counts)
+    for at in np.flatnonzero(clipped.any(axis=0)):
+        clipped[:, at] &= bool(analogs[at].gain) and not _is_coarse(counts[:, at], highest[at] - lowest[at])
+    return clipped
+
+
+def _is_coarse(counts: np.ndarray, span: float) -> bool:
+    """Whether a few even steps fill the range, which then is just the extremes of a small signal."""
+    steps = np.diff(np.unique(counts[np.isfinite(counts)]))
+    if not len(steps) or steps.min() < span / _COARSE_STEPS:
+        return False
+    multiples = steps / steps.min()
+    return bool(np.abs(multiples - np.rint(multiples)).max() < 0.01)
 
 
 def _split_combined(content: bytes, path: Path) -> tuple[bytes, int, float]:
