@@ -67,7 +67,11 @@ class Survey:
 
         self._scales = [scales[one != wiring.voltages] for one in wiring.groups for _ in one.channels]
         self._offsets = np.concatenate([self._offsets_of(one, scan) for one in wiring.groups])
-        floors = [max(channel.noise_floor for channel in one.channels) for one in wiring.groups]
+        # Now and then, a window of noise looks like a sine to the firmware.
+        floors = [
+            max(scan.noise(group.channels) / 2, *(one.noise_floor for one in group.channels))
+            for group in wiring.groups
+        ]
         self.floor_volts = floors.pop(0) * abs(scales[0]) if wiring.voltages else 0.0
         self.floor_amps = min(floors, default=0.0) * abs(scales[1])
         """The RMS below which there is no signal."""
@@ -175,8 +179,9 @@ class Survey:
             limit = f"under eight samples a {nominal_hz} Hz cycle"
             if rate_hz > FASTEST_HZ:
                 limit = f"over {FASTEST_HZ / 1e6:g} MHz"
-            # Only a table's times can be in a unit that it does not name.
-            is_unit_in_doubt = isinstance(self._recording, WaveformCsv) and not 50 < rate_hz <= FASTEST_HZ
+            # Only a table's times can be in a unit that it does not name, unless they are dates.
+            is_relative = isinstance(self._recording, WaveformCsv) and self._recording.origin_s < 1e9
+            is_unit_in_doubt = is_relative and not 50 < rate_hz <= FASTEST_HZ
             remedy = f"export the waveforms at a {'higher' if rate_hz < FASTEST_HZ else 'lower'} rate"
             if is_unit_in_doubt:
                 remedy = "if times are not in seconds, name the unit as in time_ms, or pass --rate"

@@ -67,6 +67,11 @@ def test_each_way_to_save_gives_the_truth(tmp_path, form):
         ("time", lambda t: f"{START_S + t:.6f}"),
         ("time_ms", lambda t: f"{(START_S + t) * 1e3:.3f}"),
         ("time_ns", lambda t: str(START_S * 10**9 + round(t * 1e9))),
+        ("time", lambda t: f"{(START_S + t) * 1e3:.3f}"),
+        ("time", lambda t: str(START_S * 10**9 + round(t * 1e9))),
+        ("time (dd/mm/yyyy)", lambda t: f"11/12/2026 14:40:{t:09.6f}"),
+        ("time", lambda t: f"11 Dec 2026 2:40:{t:09.6f} PM"),
+        ("Date,Time", lambda t: f"2026-12-11,14:40:{t:09.6f}"),
         ("Timestamp", iso(UTC)),
         ("time", iso(timezone(timedelta(hours=-5.5)))),
         ("time", lambda t: iso(UTC)(t).replace("T", " ").removesuffix("+00:00")),
@@ -104,11 +109,11 @@ def test_rate_rescues_times_that_a_spreadsheet_rounded(tmp_path):
     assert_true(replayed(path, rate_hz=2400)[0], START_S)
 
 
-@pytest.mark.parametrize("written_as", ["absent rows", "empty cells", "overrange"])
+@pytest.mark.parametrize("written_as", ["absent rows", "empty cells", "overrange", "infinity"])
 def test_lost_samples(tmp_path, written_as):
     time_s = times(4800, 0.5)
     values, lost = waves(time_s), np.random.default_rng(2).random(len(time_s)) < 0.3
-    values[lost] = 9.9e37 if written_as == "overrange" else np.nan
+    values[lost] = {"overrange": 9.9e37, "infinity": -np.inf}.get(written_as, np.nan)
     rows = ~lost if written_as == "absent rows" else slice(None)
     reports, notes = replayed(save(tmp_path, csv_text(time_s[rows], values[rows])))
     assert_true(reports, least=13)  # the firmware may take ten cycles to lock
@@ -203,6 +208,27 @@ def test_silence_and_noise_are_no_signal(tmp_path, rms):
     assert "no signal" in notes
 
 
+def test_a_channel_without_a_sine_sets_its_own_floor(tmp_path):
+    """A value that a relay computes twice a cycle is smooth enough for the firmware to take it for one."""
+    noise = np.random.default_rng(2).normal(0, 1, (12_000, 2))
+    noise[:, 1] = noise[::12, 1].repeat(12)
+    reports, notes = replayed(save(tmp_path, csv_text(times(1200, 10), noise, "time,va,ia")))
+    assert reports and not any(report.valid for report in reports)
+    assert "no signal" in notes
+
+
+@pytest.mark.parametrize("hz", [49.3, 60])
+def test_a_rectifiers_currents_are_found_by_their_signals(tmp_path, hz):
+    volts = waves(times(9600), hz)
+    pulses = np.sign(volts) * (np.abs(volts) - 0.97 * volts.max()).clip(0)  # 160 % distortion
+    text = csv_text(times(9600), np.hstack([volts, pulses]), "time,va,vb,vc,p (A),q (A),r (A)")
+    reports, notes = replayed(save(tmp_path, text))
+    cycles = pulses[: round(10 * 9600 / hz), 0]
+    fundamental = abs(np.fft.rfft(cycles)[10]) / len(cycles) * 2**0.5
+    assert fundamental < 0.6 * cycles.std() and "currents are p,q,r" in notes
+    assert abs(reports[-1].phasors["I1"]) == pytest.approx(fundamental, rel=0.02)
+
+
 REFUSED = {
     "is empty": "",
     "no header row": BODY,
@@ -211,7 +237,8 @@ REFUSED = {
     "workbook": b"PK\x03\x04" + bytes(99),
     "table of phasors": "time,pmu,channel,magnitude,angle_deg\n0,1,V1,230,0\n0,1,VA,230,0\n",
     "2.4 Hz.*time_ms": csv_text(stamp=lambda t: f"{t * 1e3:.6f}"),
-    "too large for seconds": csv_text(stamp=lambda t: f"{(START_S + t) * 1e3:.3f}"),
+    "too large for seconds": csv_text(stamp=lambda t: f"{(START_S + t) * 1e7:.0f}"),
+    "0.1 Hz.*export the waveforms": csv_text(stamp=lambda t: f"{START_S + t * 24_000:.0f}"),
     "in 'min'": "time (min),va,vb,vc\n" + BODY,
     "day or the month first": csv_text(stamp=lambda t: f"01/02/2026 10:00:{t:09.6f}"),
     "line 2: 8 cells.*decimal commas": CLEAN.replace(".", ","),

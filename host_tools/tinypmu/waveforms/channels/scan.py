@@ -12,6 +12,7 @@ _THINNED_HZ = 10_000
 _LEAST_ROWS = 12
 _MOST_ROWS = 1024
 _FREQUENCIES_HZ = np.arange(38, 72.1, 0.25)
+_LEAST_PURITY = 0.1  # a harmonic distortion of 300 %
 _FIRST_WINDOWS = 32  # each is fitted; after them every 16th, and any in which a channel grows
 _ENOUGH_WINDOWS, _ENOUGH_ROWS = 320, 200_000
 
@@ -39,11 +40,13 @@ class Scan:
             if any_live and (number >= _ENOUGH_WINDOWS or self._rows > _ENOUGH_ROWS):
                 break
         self.time_s = np.array(times_s or [0.0])
-        fit = np.stack(fits or [np.zeros((6, len(channels)))], axis=1)
+        fit = np.stack(fits or [np.zeros((7, len(channels)))], axis=1)
         self._phasors = fit[0] + 1j * fit[1]
-        self._frequency_hz, self._purity, self._offsets, self._rms = fit[2:]
+        self._frequency_hz, self._purity, self._offsets, self._rms, repetition = fit[2:]
         # Noise may fit a sine loosely in one window, but not in two that follow each other.
-        loosely = np.pad(self._is_sine(fit, 0.5), ((1, 1), (0, 0)))
+        # A rectifier's current is mostly harmonics, but unlike noise it repeats from cycle to cycle.
+        is_distorted = self._is_sine(fit, _LEAST_PURITY) & (repetition > 0.8)
+        loosely = np.pad(self._is_sine(fit, 0.5) | is_distorted, ((1, 1), (0, 0)))
         self._live = self._is_sine(fit, 0.8) | (loosely[1:-1] & (loosely[:-2] | loosely[2:]))
 
     def has_samples(self, channel: Channel) -> bool:
@@ -81,11 +84,16 @@ class Scan:
         """Of all that a channel holds, sine or not."""
         return self._of(self._rms, channels)
 
+    def noise(self, channels: Sequence[Channel]) -> float:
+        """Where none of them holds a sine: the usual RMS of what varies in the quietest. Otherwise 0."""
+        varying = np.sqrt((self.rms(channels) ** 2 - self.offsets(channels) ** 2).clip(0))
+        return 0.0 if self.size(channels) else float(np.median(varying, axis=0).min())
+
     def _of(self, array: np.ndarray, channels: Sequence[Channel]) -> np.ndarray:
         return array[:, [self._columns[channel] for channel in channels]]
 
     def _is_sine(self, fit: np.ndarray, least_purity: float) -> np.ndarray:
-        real, imaginary, frequency_hz, purity, offsets, _ = fit
+        real, imaginary, frequency_hz, purity, offsets = fit[:5]
         in_band = (frequency_hz > _FREQUENCIES_HZ[0]) & (frequency_hz < _FREQUENCIES_HZ[-1])
         # Ripple on a battery's voltage, or on a computed magnitude, is a sine too.
         floors = np.maximum(self._floors, 0.01 * np.abs(offsets))
@@ -125,7 +133,7 @@ def _level(values: np.ndarray) -> np.ndarray:
 def _fit(window: Samples) -> np.ndarray:
     """Least squares of a sine and a level, each channel at its own best frequency.
 
-    The rows are: the phasor's real and imaginary parts, frequency, purity, offset and RMS.
+    The rows are: the phasor's real and imaginary parts, frequency, purity, offset, RMS and repetition.
     """
     good = ~np.isnan(window.values) & (window.gamma > 0)
     good &= good.sum(axis=0) >= _LEAST_ROWS
@@ -153,4 +161,18 @@ def _fit(window: Samples) -> np.ndarray:
         (np.take_along_axis(fit, around, axis=0) * weights).sum(axis=0) for fit in fits
     )
     purity = explained / np.maximum((values**2).sum(axis=0), 1e-300)
-    return np.array([real / np.sqrt(2), imaginary / np.sqrt(2), frequency_hz, purity, mean - bias, rms])
+    repetition = np.zeros(len(purity))
+    for at in np.flatnonzero((purity > _LEAST_PURITY) & (purity < 0.8)):
+        repetition[at] = _repetition(window.time_s[good[:, at]], values[good[:, at], at], frequency_hz[at])
+    phasor = real / np.sqrt(2), imaginary / np.sqrt(2)
+    return np.array([*phasor, frequency_hz, purity, mean - bias, rms, repetition])
+
+
+def _repetition(time_s: np.ndarray, values: np.ndarray, frequency_hz: float) -> float:
+    """1 if each cycle is like the last, and about 0 for noise. Harmonics bias the fitted frequency."""
+    periods_s = np.linspace(0.97, 1.03, 13) / frequency_hz
+    early = time_s + periods_s[-1] <= time_s[-1]
+    if early.sum() < _LEAST_ROWS:
+        return 0.0
+    later = np.interp(time_s[early] + periods_s[:, None], time_s, values)
+    return float(1 - ((later - values[early]) ** 2).mean(axis=1).min() / (2 * (values**2).mean()))
