@@ -217,6 +217,8 @@ def read_toml(path: Path, kind: str, max_bytes: int, strict: bool = True) -> dic
         raise UserError(f"{path} is not UTF-8 text; save the {kind} as UTF-8") from error
     except ValueError as error:
         remedy = "write a path with / or in single quotes" if "\\" in text else "correct that line"
+        if re.search(r"(?m)^[^#\"'\n]*[\xa0“”‘’]", text):  # as pasted from a page or a word processor
+            remedy = "type plain spaces and quotation marks, not non-breaking or curly ones"
         raise UserError(f"{path} is not valid TOML: {error}; {remedy}") from error
     except RecursionError:
         raise too_deep from None

@@ -66,7 +66,8 @@ def read_parquet(path: Path, site: Site | None, note: Note) -> Iterator[list[Blo
     except ImportError:
         raise UserError(f"{path} is a Parquet table; install tinypmu[tables] to read it") from None
     try:
-        with pq.ParquetFile(path) as file:
+        # Given the name, pyarrow would take one with a colon for an address.
+        with path.open("rb") as source, pq.ParquetFile(source) as file:
             names = file.schema_arrow.names
             reserved = {index for index, name in enumerate(names) if name in ("time", "pmu")}
             layout = Layout(path, [Heading(name, "") for name in names], reserved)

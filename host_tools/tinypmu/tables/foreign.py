@@ -37,6 +37,7 @@ _BY_START = {
 _BY_TEXT = {
     r'(?m)^\W{0,3}"FID",.*\s+"FID=': _SEL,
     r"(?i)\A\s*<(!doctype html|html)": "a web page; download the raw file instead",
+    r'\A\W?"No\.","Time","Source",': "Wireshark's list of packets; save the capture itself, as pcapng",
     r"\A\s*<\?xml": f"XML; {_AS_CSV}",
     r'\A\s*(\[\s*)?\{\s*"': f"JSON; {_AS_CSV}",
 }

@@ -17,7 +17,7 @@ def check_csv_name(path: Path, can_export: bool = False) -> None:
     """`can_export` says that `tinypmu export` converts the file to some other formats."""
     suffix = path.suffix.lower()
     if suffix in _EXPORTED or suffix in _OTHER_FORMATS:
-        remedy = f"name it {path.with_suffix('.csv').name}"
+        remedy = f"name it {path.stem.removesuffix('.csv')}.csv"
         if can_export and suffix in _EXPORTED:
             remedy += f", or use `tinypmu export SOURCE -o {path.name}`, whose source may be that CSV"
         raise UserError(f"this command writes CSV, not {suffix}; {remedy}")

@@ -164,7 +164,8 @@ def figure_of(table: Table) -> Figure:
         panels[-1].xaxis.set_major_formatter(ConciseDateFormatter(locator, UTC))
         panels[-1].set_xlabel("UTC")
     whose = f"PMU {traces.pmus[0]}" if len(traces.pmus) == 1 else f"{len(traces.pmus)} PMUs"
-    figure.suptitle(f"{table.recording.path.resolve().name}: {whose}", parse_math=False)
+    name = table.recording.path.resolve().name.encode(errors="replace").decode()
+    figure.suptitle(f"{name}: {whose}", parse_math=False)
     return figure
 
 

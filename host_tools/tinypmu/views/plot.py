@@ -119,7 +119,7 @@ class Plot:
             for text in legend.get_texts():
                 text.set_parse_math(False)
         gaps.set(xlim=(0, self._duration_s), xlabel=f"Seconds after {_moment(self._start_s)}")
-        figure.suptitle(self._title, parse_math=False)
+        figure.suptitle(self._title.encode(errors="replace").decode(), parse_math=False)
         return figure
 
     def _draw_gaps(self, panel: Axes) -> None:

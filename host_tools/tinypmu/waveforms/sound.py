@@ -1,5 +1,6 @@
 """WAV and FLAC, streamed through libsndfile. Full scale is 1, and time counts from zero."""
 
+import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -41,7 +42,7 @@ class SoundFile:
 
     def _open(self) -> soundfile.SoundFile:
         try:
-            return soundfile.SoundFile(self.files[0])
+            return soundfile.SoundFile(os.fsencode(self.files[0]))  # a name need not be UTF-8
         except soundfile.LibsndfileError as error:
             raise UserError(
                 f"{self.files[0]} is a sound file that cannot be read ({error.error_string.rstrip('.')}); "

@@ -35,6 +35,7 @@ FOREIGN = {
     "pointer.csv": ("version https://git-lfs.github.com/spec/v1\nsize 5\n", "git lfs pull"),
     "page.csv": ("\n<!DOCTYPE html>\n<html>", "web page"),
     "a.json": ('[{"time": 1, "va": 2}]', "JSON"),
+    "packets.csv": ('"No.","Time","Source","Destination"\n"1","0.0","a","b"\n', "Wireshark's list"),
     "a.wfm": (NOISE, "oscilloscope"),
     "a.xyz": (NOISE, "is binary"),
     "text.dat": (comtrade_parts(form="ASCII")[1], r"text\.cfg is missing"),
