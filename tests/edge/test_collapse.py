@@ -9,9 +9,9 @@ from support import shared_case
 from tinypmu.firmware.hosted import measure, measure_with_causes
 from tinypmu.waveforms.formats import open_recording
 from tinypmu_edge.settings import Settings
-from tinypmu_sim.adc import Adc, Gap
+from tinypmu_sim.adc import Adc, Gap, field_adc
 from tinypmu_sim.rig import Rig
-from tinypmu_sim.signals import BALANCED, Signal, changed, steady
+from tinypmu_sim.signals import BALANCED, FIELD_OFFSET_HZ, Signal, changed, field, steady
 
 WIRINGS = pytest.mark.parametrize("wiring", ["three-phase", "single-phase"])
 FAULT_AMPS = 8000 * np.exp(-1.4j)
@@ -62,6 +62,70 @@ def test_a_fault_current_with_a_decaying_offset(wiring, loss, decay_s, volts_lef
         outcome = rig.run().between(at_s + 3 / nominal_hz)
         amps = slice(outcome.phasors.shape[1] // 2, None)
         assert outcome.valid.all() and outcome.tve_percent[:, amps].max() < 3
+
+
+SAGS = {
+    "to 50 %": 0.5,
+    "to 5 %": 0.05,
+    "with a phase jump": 0.4 * np.exp(-0.7j),
+    "to earth": [0.1, 1, 1],
+    "between phases": [1, -0.5 / BALANCED[1], -0.5 / BALANCED[2]],
+    "a swell": 1.6,
+}
+
+
+def under_the_window(rig, time_s):
+    """What class P should report through a step: the true phasors' mean under a two-cycle triangle."""
+    cycles = np.linspace(-1, 1, 201)
+    weights = (1 - abs(cycles)) / (1 - abs(cycles)).sum()
+    turned = np.exp(-2j * np.pi * FIELD_OFFSET_HZ * cycles / rig.settings.nominal_hz)
+    return np.array(
+        [weights * turned @ rig.signal.phasors(t + cycles / rig.settings.nominal_hz) for t in time_s]
+    )
+
+
+@WIRINGS
+@pytest.mark.parametrize("sag", SAGS)
+@pytest.mark.parametrize("pmu_class", ["P", "M"])
+def test_a_sag_is_measured_from_edge_to_edge(wiring, sag, pmu_class):
+    for seed, cycles in enumerate([0.5, 1, 1.7, 2.5, 4, 10.3] * 2):
+        nominal_hz, at_s = (50, 60)[seed % 2], 0.6003 + 0.0017 * seed
+        signal = changed(field(nominal_hz, rms=230), SAGS[sag], at_s, at_s + cycles / nominal_hz)
+        rate_hz = (1000, 2400, 9600)[seed // 4]
+        settings = Settings(nominal_hz=nominal_hz, sample_rate_hz=rate_hz, wiring=wiring, pmu_class=pmu_class)
+        rig = Rig(settings, signal, 1.3, field_adc(600))
+        outcome = rig.run().between(0.4)
+        assert outcome.valid.all()
+        if pmu_class == "P":
+            assert abs(outcome.fe_hz).max() < 1.5  # 40 degrees taken for frequency would give 4 Hz
+            expected = under_the_window(rig, outcome.time_s)[:, : settings.phases]
+            # An edge leaks into the image of the negative frequency, by up to a twelfth of its size.
+            assert abs(outcome.phasors[:, -settings.phases :] - expected).max() < 0.1 * 230
+
+
+@WIRINGS
+@pytest.mark.parametrize("load_amps", [0, 400])
+def test_a_bolted_fault_is_valid_from_its_start_until_it_is_cleared(wiring, load_amps):
+    for seed, cycles in enumerate([1, 2.5, 3.3, 5, 8, 20]):
+        at_s, healthy = 0.5 + 0.0031 * seed, steady(50, 0.2, 6350, currents=[max(load_amps, 1e-9)])
+        factors = np.repeat([0, FAULT_AMPS / max(load_amps, 1e-9)], 3)
+        signal = changed(healthy, factors, at_s, at_s + cycles / 50)
+        rig = Rig(Settings(current_groups=1, wiring=wiring), signal, 1.2, Adc(noise_rms=3), seed=seed)
+        outcome = rig.run().between(0.1)
+        assert outcome.valid.all() and abs(outcome.fe_hz).max() < 1
+
+
+@WIRINGS
+@pytest.mark.parametrize("pmu_class", ["P", "M"])
+def test_no_old_frequency_is_held_for_a_signal_that_returns(wiring, pmu_class):
+    before, after = (steady(50, offset_hz).phasors for offset_hz in (1, -1.5))
+    for seed in range(8):
+        back_s = 0.8 + 0.0027 * seed
+        signal = Signal(
+            50, lambda t, at=back_s: np.where(t[:, None] < 0.5, before(t), after(t) * (t[:, None] > at))
+        )
+        outcome = Rig(Settings(wiring=wiring, pmu_class=pmu_class), signal, 1.5).run()
+        assert outcome.valid[-5:].all() and abs(outcome.fe_hz[outcome.valid]).max() < 0.2
 
 
 @WIRINGS

@@ -8,6 +8,7 @@ from .state import Common, Group
 from .window import MIN_WINDOW_GAIN, window_gain
 
 MAX_HELD_S = 2.0  # then a frequency that no group gives is too old for a valid report
+FIRST_FREQUENCY_TICKS = 2  # beyond a window, until a new signal has given a frequency to hold
 
 
 @kernel
@@ -17,9 +18,7 @@ def take_frequency(group: Group, common: Common) -> int:
     is_up = holds(health.collapsed_ticks < enough)
     gives = is_up * health.steady_ticks > enough
     earlier, later = angle_between(group.before, group.middle), angle_between(group.middle, group.after)
-    slip = 0.5 * (
-        earlier + later
-    )  # over the cycle around the report, which cancels even harmonics and offsets
+    slip = 0.5 * (earlier + later)  # over a whole cycle, which cancels even harmonics and offsets
     # ROCOF is a central difference or, for class P, a quieter one over the last two cycles.
     over_two_cycles = 0.25 * (slip - 0.5 * (health.angle4 + health.angle5))
     looks_back = select(common.sound_ticks > common.look_back_ticks, health.steady_ticks + 1, 0.0)
@@ -27,12 +26,13 @@ def take_frequency(group: Group, common: Common) -> int:
     common.report_slip, common.slip_per_tick = select(gives, slip, common.slip), select(gives, change, 0.0)
     common.report_turn, common.response = rotation(common.report_slip), Complex()
 
-    may_hold = select(common.slip_age_ticks < 2 * MAX_HELD_S * common.nominal_hz, health.heard_ticks, 0.0)
-    while_collapsed = select(
-        may_hold > enough, 0.0, select(group.is_lead > 0, status.NO_SIGNAL, common.report_cause)
-    )
+    # Through a sag's edge or a fault the phasors are still measured, and the frequency is held.
     decides = group.is_lead * is_up
-    common.report_cause = select(gives, 0.0, select(decides > 0, health.cause, while_collapsed))
+    too_old = select(decides > 0, status.JUMP, status.NO_SIGNAL)
+    held = select(common.slip_age_ticks < 2 * MAX_HELD_S * common.nominal_hz, 0.0, too_old)
+    held = select(common.heard_ticks > enough + FIRST_FREQUENCY_TICKS, held, status.NO_SIGNAL)
+    held = select(decides * (enough - health.faultless_ticks) > 0, health.cause, held)
+    common.report_cause = select(gives, 0.0, held)
     return select(gives, 1.0, decides)  # type: ignore[return-value]
 
 

@@ -19,8 +19,10 @@ MAX_ROUGHNESS = 1.5  # per sample, against the level; white noise gives about th
 MIN_AC_SHARE = 1e-4  # of the power in a hat; a constant input leaves less
 MIN_POSITIVE_SHARE = 0.05  # of the phases' mean power; reversed phase order leaves none
 MAX_FILL_ERROR = 0.016  # a bound on the TVE that a tick's gaps caused; at it, the TVE is up to 1 %
-MAX_BEND = 0.2  # reached by a step of about 25 degrees or 40 %
+MAX_BEND = 0.2  # reached by a step of about 25 degrees or 40 %, which says nothing about the frequency
+MAX_SWING = 1.3  # reached by a step of about 70 degrees, whose two sides cancel in a window and fake a sag
 JUMP_TICKS, FADE_TICKS = 4, 2  # a jump is noticed until it is this old, and a signal until this long gone
+LAG_TICKS = FADE_TICKS + 3  # until the filter has followed a collapse
 USUAL_LEVEL_KEPT = 0.98  # per tick; a voltage that stays collapsed becomes the usual one within seconds
 
 CALM_BEND = 0.01
@@ -72,6 +74,13 @@ def _judge_hidden(group: Group, common: Common, lost_shares: list[float]) -> flo
     return clipped
 
 
+def _swings_round(group: Group, hats: list[Complex]) -> bool:
+    """No sag changes a phase by more than its own size within a cycle."""
+    earlier = [phase.last_pair - phase.last_hat for phase in phases_of(group)]
+    change = reduce(at_least, [(hat - old).power() for hat, old in zip(hats, earlier)])
+    return change > MAX_SWING * reduce(at_least, [hat.power() for hat in hats + earlier])
+
+
 def _follow_angle(health: Health, hat: Complex) -> tuple[float, float]:
     """Return the positive sequence's power, and the square of its bend: how unlike a steady phasor it is."""
     # Any steady phasor, at any frequency, has z1^2 = z0 z2. Pairs of hats cancel offsets and even harmonics.
@@ -88,6 +97,10 @@ def _roughness(group: Group, common: Common) -> float:
     return group.roughness / (len(group.wired) * at_least(common.closing.samples, 1.0))
 
 
+def _has_collapsed(health: Health) -> bool:
+    return health.level < health.collapsed_share * health.usual_level
+
+
 def _find_level(group: Group, common: Common, hats: list[Complex]) -> tuple[float, float]:
     """Return the phases' calibrated mean power, and 1 if that is a signal rather than noise or an offset."""
     health, phases = group.health, phases_of(group)
@@ -100,8 +113,15 @@ def _find_level(group: Group, common: Common, hats: list[Complex]) -> tuple[floa
     health.level = level = select(_mean(powers) < 1e30, _mean(powers), 0.0)
     roughness = _roughness(group, common)
     health.garbled = select(roughness < 1e5 * at_least(level, health.floor_level), 0.0, 1.0)
-    least = at_least(MIN_AC_SHARE * hats[0].power(), health.floor_level)
-    is_heard = holds(at_least(roughness * (1 / MAX_ROUGHNESS), least) < level)
+    # Noise lasts, and a sag's edge does not. Just after a collapse the roughness is the filter's own lag.
+    noise = at_most(roughness, health.roughness0) * (1 / MAX_ROUGHNESS)
+    off_share = health.collapsed_share * health.collapsed_share  # of a voltage that is switched off
+    is_lagging = select(_has_collapsed(health), health.collapsed_ticks, LAG_TICKS) < LAG_TICKS
+    noise = select(is_lagging, off_share * health.usual_level, noise)
+    is_heard = holds(at_least(at_least(noise, MIN_AC_SHARE * hats[0].power()), health.floor_level) < level)
+    # The level lags too, so switching off shows first in the tick's own sums.
+    latest = _mean([phase.total.power() for phase in phases]) * common.hat_scale * common.hat_scale
+    is_heard = select(latest < off_share * level, 0.0, is_heard)
     # Once demodulated, a drifting offset changes its sign with every tick.
     is_heard = select(overlap < -len(hats) * level, 0.0, is_heard)
     return _mean([power * phase.gain.power() for power, phase in zip(powers, phases)]), is_heard
@@ -141,7 +161,9 @@ def _is_doubtful(group: Group) -> bool:
 def _count_ticks(health: Health, common: Common, fault: float, is_smooth: bool, is_strong: float) -> None:
     ticks = health.steady_ticks + 1
     health.steady_ticks = select(fault > 0, 0.0, select(is_smooth, ticks, at_most(ticks, JUMP_TICKS)))
-    health.cause = select(fault > 0, fault, select(ticks > common.window_ticks, status.JUMP, health.cause))
+    is_spoilt = is_strong * fault > 0  # nothing is asked of a trace
+    health.faultless_ticks = select(is_spoilt, 0.0, health.faultless_ticks + 1)
+    health.cause = select(is_spoilt, fault, health.cause)
     health.collapsed_ticks = select(is_strong > 0, FADE_TICKS, health.collapsed_ticks + 1)
     is_usual = is_strong * health.steady_ticks > common.window_ticks
     health.usual_level = select(is_usual, health.level, USUAL_LEVEL_KEPT * health.usual_level)
@@ -150,21 +172,21 @@ def _count_ticks(health: Health, common: Common, fault: float, is_smooth: bool, 
 def judge(group: Group, common: Common, hats: list[Complex], positive: Complex, lost: list[float]) -> None:
     """Takes each phase's hat and share lost in the closing tick, and the calibrated positive sequence."""
     health = group.health
+    fault = select(_swings_round(group, hats), status.JUMP * holds(common.sound_ticks > 2), 0.0)
     phase_power, is_heard = _find_level(group, common, hats)
     positive_power, bend_power = _follow_angle(health, positive)
     _judge_gaps(group, common, lost)
     clipped = _judge_hidden(group, common, lost)
 
     is_smooth = bend_power < MAX_BEND**2
-    is_strong = select(health.level < health.collapsed_share * health.usual_level, 0.0, is_heard)
+    is_strong = select(_has_collapsed(health), 0.0, is_heard)
     is_in_order = holds(positive_power > MIN_POSITIVE_SHARE * phase_power)
-    fault = select(_is_doubtful(group), status.DOUBTFUL_FILL, 0.0)
+    fault = select(_is_doubtful(group), status.DOUBTFUL_FILL, fault)
     fault = select(is_in_order > 0, fault, status.REVERSED)
-    silence = select(health.collapsed_ticks < JUMP_TICKS, status.JUMP, status.NO_SIGNAL)  # as at 180 degrees
-    fault = select(is_heard > 0, fault, silence)
+    fault = select(is_heard > 0, fault, status.NO_SIGNAL)
     fault = select(health.starved > 1, status.GAP, fault)
     _count_ticks(health, common, fault, is_smooth, is_strong)
-    health.heard_ticks = is_heard * (health.heard_ticks + 1)
+    common.is_heard = at_least(is_heard, common.is_heard)
     # The bend passes through zero in the middle of a step, so calm takes two ticks.
     calm, health.bend_power = CALM_BEND**2 / (CALM_BEND**2 + bend_power + health.bend_power), bend_power
     _follow_grid(health, common, calm, is_strong * is_in_order)
@@ -188,6 +210,7 @@ def retune(lead: Lead, common: Common) -> int:
     f, health = lead.filter, lead.health
     common.sound_ticks += 1
     common.slip_age_ticks += 1
+    common.heard_ticks, common.is_heard = common.is_heard * (common.heard_ticks + 1), 0.0
     level = at_least(health.level, health.floor_level)
     change, lead.tuned_level = at_least(level / lead.tuned_level, lead.tuned_level / level), level
     restarts = select(change < MAX_LEVEL_RATIO, at_least(health.starved - 1, health.garbled), 1.0)

@@ -30,9 +30,9 @@ class Health(Record):
     """What a group's recent ticks were like. Counts of ticks run back to the last one that was otherwise."""
 
     steady_ticks: float  # with a signal that can give the frequency
-    cause: float  # why they last ended
-    heard_ticks: float  # with any signal
-    collapsed_ticks: float  # with none, or next to none
+    faultless_ticks: float  # with phasors that can be believed, steady or not
+    cause: float  # why those last ended
+    collapsed_ticks: float  # with no signal, or next to none
     level: float  # mean square of the phases' fundamentals, in the samples' units
     usual_level: float
     floor_level: float
@@ -117,6 +117,8 @@ class Common(Tick):
     cycle_back: Interpolation
     sound_ticks: float  # since any group had a long gap or was clipped, or the clock stepped
     cause: float  # which of those it was
+    is_heard: float  # 1 if any group has a signal in this tick
+    heard_ticks: float  # for how many in a row that was so
     window_ticks: float  # that a report depends on
     starved_limit: float
     nominal_hz: float

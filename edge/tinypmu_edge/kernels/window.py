@@ -47,8 +47,7 @@ def close_tick(group: Group, common: Common, hat: Hat) -> int:
         setattr(hat, name, hats[-1])
         lost.append(at_most(phase.missing * per_sample, 1.0))
         absent = clamp(phase.absent * per_sample, absent, 1.0)
-        phase.rising, phase.total, phase.total_of_totals = rising, Complex(), Complex()
-        phase.missing = phase.absent = 0.0
+        phase.rising = rising
     missing = sum(lost) * (1 / len(lost))
     # A single phase has no others to cancel its image, which would make its frequency ripple.
     true_hats = hats if len(hats) == 3 else [_without_image(hats[0], common.slip, 1.0)]
@@ -57,9 +56,11 @@ def close_tick(group: Group, common: Common, hat: Hat) -> int:
     group.last_missing, group.last_absent = missing, absent
 
     judge(group, common, hats, hat.positive, lost)
-    group.roughness = group.hidden = group.distortion = group.agreement = group.doubt = group.least_gamma = (
-        0.0
-    )
+    for phase in phases:
+        phase.total, phase.total_of_totals = Complex(), Complex()
+        phase.missing = phase.absent = 0.0
+    group.roughness = group.distortion = group.agreement = group.doubt = 0.0
+    group.hidden = group.least_gamma = 0.0
     group.carrier, group.carrier_step = common.carrier, common.carrier_step
     group.turn = rotation((PI + common.slip) / common.tick_samples)
     return holds(missing > 0)  # type: ignore[return-value]
