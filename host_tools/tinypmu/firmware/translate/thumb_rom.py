@@ -8,7 +8,7 @@ The ROM flushes denormals to zero and never makes a NaN, so floats can be compar
 from collections import Counter
 
 from .thumb import function, raw, schedule
-from .trace import SLOT_BYTES, Program, Slot, Value, float_bits
+from .trace import SLOT_BYTES, Program, Slot, Value, float_bits, slots_of
 
 Home = tuple[int, int]
 """A base register and a word offset."""
@@ -17,7 +17,9 @@ _SP = 13
 _TABLE_INDEX = {"+": 0, "-": 1, "*": 2, "/": 3, "sqrt": 6, "to_int": 7, "to_float": 11}  # pico-sdk sf_table.h
 _HELD = {"+": 8, "-": 9, "*": 10}
 _TABLE, _ROWS_LEFT, _RESULT = ((_SP, word) for word in range(3))
-_FIRST_TEMPORARY = 3
+_PAGE_WORDS = 32  # the reach of a load from a low register
+_PAGES = {page: (_SP, 1 + page) for page in (2, 3, 4)}  # pointers into the first buffer, which is the longest
+_FIRST_TEMPORARY = 6
 
 
 def _move(target: int, source: int) -> str:
@@ -34,8 +36,11 @@ def _access(verb: str, register: int, home: Home) -> list[str]:
     loads, offset = (verb == "ldr") << 11, SLOT_BYTES * word
     if base == _SP:
         return [raw(f"{verb} r{register}, [sp, {offset}]", 0x9000 | loads | register << 8 | word)]
-    if word < 32:
+    page, within = divmod(word, _PAGE_WORDS)
+    if page == 0:
         return [f"{verb}(r{register}, [r{base}, {offset}])"]
+    if base == 4 and page in _PAGES:
+        return _access("ldr", 3, _PAGES[page]) + _access(verb, register, (3, within))
     into_r3 = [f"mov(r3, {offset})"] if offset < 256 else [f"mov(r3, {word})", "lsl(r3, r3, 2)"]
     return [*into_r3, raw(f"{verb} r{register}, [r{base}, r3]", 0x50C0 | loads | base << 3 | register)]
 
@@ -197,6 +202,17 @@ def _find_routines() -> list[str]:
     return lines + [_move(register, 1 + _TABLE_INDEX[name]) for name, register in _HELD.items()]
 
 
+def _find_pages(program: Program) -> list[str]:
+    lines: list[str] = []
+    if program.buffers and (last := (len(slots_of(program.buffers[0].type)) - 1) // _PAGE_WORDS) >= 2:
+        assert not program.buffers[0].row_slots, "its pages would move"
+        lines.append("mov(r0, r4)")
+        for page in range(1, last + 1):
+            lines.append(f"add(r0, {SLOT_BYTES * _PAGE_WORDS})")
+            lines += _access("str", 0, _PAGES[page]) if page in _PAGES else []
+    return lines
+
+
 def _over_rows(program: Program, body: _Body) -> tuple[list[str], list[str]]:
     """What finds the first rows, and the loop."""
     span = f"r{len(program.arguments)}"
@@ -224,7 +240,7 @@ def emit(program: Program) -> str:
         pool = [f"data(4, 0x{float_bits(value.leaf):08X})  # {value.leaf:.8g}" for value in body.constants]
         lines += ["align(4)", _move(7, 15), "b(start)", *pool, "label(start)"]
     start, rows = _over_rows(program, body) if program.rows else ([], body.lines)
-    lines += [*start, *_find_routines(), *rows]
+    lines += [*start, *_find_pages(program), *_find_routines(), *rows]
     returned = _ROWS_LEFT if program.stops else None if program.result is None else _RESULT
     lines += _access("ldr", 0, returned) if returned else ["mov(r0, 0)"]
     lines += [raw("add sp", 0xB000 | words), "pop({r4, r5, r6})", *(_move(low + 4, low) for low in (4, 5, 6))]
