@@ -1,6 +1,6 @@
 """An estimator in the field: real sensors, a grid file that is somewhat wrong, and things that happen."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,6 +22,8 @@ _LOAD_SWING = 0.01
 
 Spoiler = Callable[[float, Frame], None]
 """Changes the frame of so many seconds after the start."""
+Stages = dict[float, tuple[Flow, Flow] | None]
+"""The flows that hold from each time on."""
 
 
 @dataclass
@@ -122,19 +124,12 @@ class Field:
     def rows(self, pmu: int) -> np.ndarray:
         return np.flatnonzero(self.model.row_pmu == self.model.pmu_ids.index(pmu))
 
-    def run(
-        self,
-        stages: dict[float, tuple[Flow, Flow] | None],
-        seconds: float,
-        spoil: Spoiler | None = None,
-        method: str = "joint",
-        rate_hz: float = 30,
-    ) -> Run:
-        """`stages` has the flows that hold from each time on."""
-        estimator, model = make_estimator(self.site, method, self.grid), self.model
-        times_s, pmus = np.arange(round(seconds * rate_hz)) / rate_hz, len(model.pmu_ids)
-        true_pu, frames = [], []
-        for time_s in times_s.tolist():
+    def frames(
+        self, stages: Stages, seconds: float, spoil: Spoiler | None = None, rate_hz: float = 30
+    ) -> Iterator[tuple[np.ndarray, Frame]]:
+        """The true voltages, and what the PMUs make of them."""
+        model, pmus = self.model, len(self.model.pmu_ids)
+        for time_s in (np.arange(round(seconds * rate_hz)) / rate_hz).tolist():
             flows = stages[max(start_s for start_s in stages if start_s <= time_s + 1e-9)]
             assert flows, "the power flow does not converge"
             share, turn = 0.5 + 0.5 * np.sin(0.6 * time_s), np.exp(2j * np.pi * OFF_NOMINAL_HZ * time_s)
@@ -144,12 +139,17 @@ class Field:
             phasors_pu = self.read(Flow(voltage_pu, current_pu)) * self.gain
             phasors_pu += model.sigma_pu * complex_noise(self._rng, len(phasors_pu))
             states = np.ones(len(phasors_pu), bool), np.full(pmus, np.nan), np.ones(pmus, bool)
-            frames.append(Frame(START_S + time_s, phasors_pu, *states, 60 + OFF_NOMINAL_HZ, {}))
-            true_pu.append(voltage_pu)
+            frame = Frame(START_S + time_s, phasors_pu, *states, 60 + OFF_NOMINAL_HZ, {})
             if spoil:
-                spoil(time_s, frames[-1])
+                spoil(time_s, frame)
+            yield voltage_pu, frame
+
+    def run(self, stages: Stages, seconds: float, spoil: Spoiler | None = None, method: str = "joint") -> Run:
+        """At 30 frames/s."""
+        estimator = make_estimator(self.site, method, self.grid)
+        true_pu, frames = zip(*self.frames(stages, seconds, spoil), strict=True)
         estimates = [estimator.step(replace(frame)) for frame in frames]
-        return Run(model, times_s, np.array(true_pu), frames, estimates)
+        return Run(self.model, np.arange(len(frames)) / 30, np.array(true_pu), list(frames), estimates)
 
     def squared_errors(self, run: Run, switched: Iterable[int] = ()) -> np.ndarray:
         """Summed: of the run, and of dense least squares that knows the tolerances and the breakers."""

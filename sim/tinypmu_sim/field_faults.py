@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from tinypmu.estimators.measurements import Frame
-from tinypmu_sim.field import OFF_NOMINAL_HZ, Field, Run, Spoiler
-from tinypmu_sim.field_truth import Flow, PypowerTruth
+from tinypmu_sim.field import OFF_NOMINAL_HZ, Field, Run, Spoiler, Stages
+from tinypmu_sim.field_truth import PypowerTruth
 
 _EVENT_S = 1.0
 
 
 @dataclass
 class Fault:
-    stages: dict[float, tuple[Flow, Flow] | None]
+    stages: Stages
     word: str | None = None
     """That should name it; None if nothing is at fault."""
     spoil: Spoiler | None = None

@@ -20,7 +20,9 @@ MIN_AC_SHARE = 1e-4  # of the power in a hat; a constant input leaves less
 MIN_POSITIVE_SHARE = 0.05  # of the phases' mean power; reversed phase order leaves none
 MAX_FILL_ERROR = 0.016  # a bound on the TVE that a tick's gaps caused; at it, the TVE is up to 1 %
 MAX_BEND = 0.2  # reached by a step of about 25 degrees or 40 %, which says nothing about the frequency
-MAX_SWING = 1.3  # reached by a step of about 70 degrees, whose two sides cancel in a window and fake a sag
+# Reached by a step of about 75 degrees, whose two sides cancel in a window and fake a sag. A 60 Hz grid turns
+# by 72 in a cycle of 50 Hz, and must stay measurable.
+MAX_SWING = 1.45
 JUMP_TICKS, FADE_TICKS = 4, 2  # a jump is noticed until it is this old, and a signal until this long gone
 LAG_TICKS = FADE_TICKS + 3  # until the filter has followed a collapse
 USUAL_LEVEL_KEPT = 0.98  # per tick; a voltage that stays collapsed becomes the usual one within seconds

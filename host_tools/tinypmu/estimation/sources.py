@@ -17,6 +17,7 @@ from tinypmu.report import Report, Snapshot
 from tinypmu.site import Site
 
 _CHECK_S = 0.25
+_AHEAD_REPORTS = 1000
 
 
 def open_snapshots(
@@ -47,7 +48,10 @@ def recorded(
             yield report
 
     aligner = Aligner(ours)
-    yield from _simultaneous(align(reports(), aligner), len(ours), note)
+    snapshots = align(reports(), aligner)
+    if not any(path.is_fifo() or path.is_char_device() for path in paths):
+        snapshots = _read_ahead(snapshots, _AHEAD_REPORTS // len(ours) + 1)
+    yield from _simultaneous(snapshots, len(ours), note)
     holds = f"{listing(paths)} {'holds' if len(paths) == 1 else 'hold'}"
     if met.isdisjoint(ours):
         found = f"PMU {listing(sorted(met))}" if met else "no reports"
@@ -63,6 +67,21 @@ def recorded(
         }
         if any(counts.values()):
             note(f"PMU {pmu}: reports set aside: {', '.join(f'{n} {why}' for why, n in counts.items() if n)}")
+
+
+def _read_ahead(snapshots: Iterator[Snapshot], count: int) -> Iterator[Snapshot]:
+    """Reading and estimating in turns of one would each empty the processor's caches for the other."""
+    held: list[Snapshot] = []
+    try:
+        for snapshot in snapshots:
+            held.append(snapshot)
+            if len(held) == count:
+                yield from held
+                held.clear()
+    except (UserError, OSError):
+        yield from held
+        raise
+    yield from held
 
 
 def open_sources(site: Site, source: str | None = None, wait_s: float | None = None) -> LiveSnapshots:

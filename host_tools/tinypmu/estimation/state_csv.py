@@ -27,7 +27,7 @@ def bus_remarks(model: MeasurementModel, estimate: Estimate) -> tuple[dict[int, 
         for bus in model.pmu_buses[pmu]
     }
     flags = estimate.bus_flags | dict.fromkeys(
-        np.flatnonzero(np.isnan(estimate.voltage_pu)).tolist(), "unobservable"
+        np.isnan(estimate.voltage_pu).nonzero()[0].tolist(), "unobservable"
     )
     for pmu, words in estimate.pmu_flags.items():
         named = " ".join(f"pmu{pmu}:{word}" for word in words.split())

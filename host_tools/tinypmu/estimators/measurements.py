@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, repeat
 
 import numpy as np
 
@@ -89,7 +89,7 @@ class MeasurementModel:
                 bounds_us.append(None)
                 synchronised.append(True)
                 continue
-            phasors += [report.phasors.get(name, _ABSENT) for name in names]
+            phasors += map(report.phasors.get, names, repeat(_ABSENT))
             bounds_us.append(report.time_uncertainty_us)
             synchronised.append(report.synchronised)
             frequencies_hz.append(report.freq_hz)
@@ -97,14 +97,16 @@ class MeasurementModel:
                 flags[pmu] = "unsynchronised"
         values = np.array(phasors, complex)
         present = np.isfinite(values)
-        for position in self.row_pmu[~present].tolist():
-            flags.setdefault(self.pmu_ids[position], "incomplete")
-        phasors_pu = np.where(present, values, 0) / self.row_base
+        if np.count_nonzero(present) < len(present):
+            values[~present] = 0
+            for position in self.row_pmu[~present].tolist():
+                flags.setdefault(self.pmu_ids[position], "incomplete")
+        phasors_pu = values / self.row_base
         for parts in self.binding.shared:
             present[parts] = present[parts].all()
             phasors_pu[parts] = phasors_pu[parts].mean() * present[parts]
         # A PMU on a dead bus reports a frequency that means nothing.
-        plausible_hz = sorted(hz for hz in frequencies_hz if abs(hz - self.site.nominal_hz) < 10)
+        plausible_hz = sorted([hz for hz in frequencies_hz if abs(hz - self.site.nominal_hz) < 10])
         return Frame(
             time_s=snapshot.time_s,
             phasors_pu=phasors_pu,

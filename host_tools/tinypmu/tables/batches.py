@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from itertools import repeat
 from typing import TypeVar
 
 import numpy as np
@@ -14,6 +15,7 @@ Value = TypeVar("Value")
 
 _INFINITE = {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf, "infinity": math.inf}
 _MAX_QUOTED_LINES = 20
+_SAMPLE_CELLS = 64
 
 
 class Batch:
@@ -32,8 +34,10 @@ class Batch:
         """`read` is called once for each distinct cell, with a row that holds only that cell."""
         cells, row = self.cells(column), [""] * (column.index + 1)
         last_line, values = self.table.line, {}
-        for cell, line in reversed(dict(zip(cells[::-1], self.lines[::-1], strict=True)).items()):
-            row[-1], self.table.line = cell.strip(), line
+        first = 0
+        for cell in dict.fromkeys(cells):
+            first = cells.index(cell, first)
+            row[-1], self.table.line = cell.strip(), self.lines[first]
             values[cell] = read(row)
         self.table.line = last_line
         return list(map(values.__getitem__, cells))
@@ -44,6 +48,11 @@ class Batch:
         if not self.table.style.is_decimal(".") or "_" in "".join(cells):
             return None
         with suppress(ValueError):
+            if (
+                len(set(cells[:_SAMPLE_CELLS])) < _SAMPLE_CELLS / 2
+            ):  # as a report's time is on each of its rows
+                values = {cell: float(cell or "nan") for cell in set(cells)}
+                return np.fromiter(map(values.__getitem__, cells), float, len(cells)) * column.factor
             filled = [cell or "nan" for cell in cells] if "" in cells else cells
             return np.fromiter(map(float, filled), float, len(cells)) * column.factor
         return None
@@ -87,4 +96,5 @@ def _is_plain(text: str, lines: list[str], delimiter: str, width: int) -> bool:
     """Whole rows that start with a digit, so that none is a comment or a header."""
     if delimiter == " " or '"' in text or not text.endswith("\n"):
         return False
-    return {line.count(delimiter) for line in lines} == {width - 1} and "0" <= min(lines) <= max(lines) < ":"
+    counts = set(map(str.count, lines, repeat(delimiter)))
+    return counts == {width - 1} and "0" <= min(lines) <= max(lines) < ":"

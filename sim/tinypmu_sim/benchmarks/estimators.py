@@ -1,22 +1,33 @@
 """Time per frame of `wls` and `joint`, beside power-grid-model and pandapower on the same measurements."""
 
+import resource
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 
+from tinypmu.estimation import estimates, recorded
+from tinypmu.estimation.state_csv import open_states
 from tinypmu.estimators import make_estimator
+from tinypmu.estimators.measurements import Frame
 from tinypmu.grid import Grid, load_grid
 from tinypmu.grid.placement import minimal_placement
-from tinypmu.site import Channel, Pmu, Site
+from tinypmu.site import Channel, Pmu, Site, load_site
 from tinypmu_sim.benchmarks import Figure, _peers
+from tinypmu_sim.field import START_S, Field
+from tinypmu_sim.field_truth import PypowerTruth
 from tinypmu_sim.grid_frames import as_snapshot, full_site, measure
 from tinypmu_sim.papers.yang import PLACEMENTS
 
 _METHOD = "measured: CPU time on this computer, simulated phasors"
 _ROUNDS = 7
 _ROUND_S = 0.1
+_RELEASED_FILE_MS = 1.1
 
 
 def run() -> Iterator[Figure]:
@@ -50,16 +61,60 @@ def run() -> Iterator[Figure]:
     for what, ratio in zip(("time", "memory"), per_bus[9241] / per_bus[1354], strict=True):
         yield Figure(f"wls {what} per bus, 9241 over 1354 buses", ratio, "times", "measured", at_most=2)
 
-    grid = load_grid("case118")
-    site = full_site(grid, PLACEMENTS["118/54"].split())
-    share = _joint_ms(site, grid, 60) * 60 / 10
-    yield Figure("joint, 118 buses, 54 PMUs, 60 frames/s", share, "% of a core", _METHOD, at_most=33.3)
-    grid = load_grid("case2869pegase")
-    site = full_site(grid, minimal_placement(grid))
-    work = f"joint, 2869 buses, {len(site.pmus)} PMUs"
-    yield Figure(work, 1e3 / _joint_ms(site, grid, 30), "frames/s", _METHOD, at_least=30)
-    megabytes = _peak_megabytes(site, "joint", grid, grid.power_flow())
-    yield Figure("  peak memory", megabytes, "MB", "measured: allocations, set-up included", at_most=1000)
+    yield from _of_joint()
+    yield from _file_to_file()
+
+
+def _of_joint() -> Iterator[Figure]:
+    for is_exact in (False, True):
+        mean_ms, slowest_ms, _ = _joint_cost("case118", 60, is_exact)
+        work = f"joint, 118 buses, 54 PMUs, 60 frames/s{', exact model' * is_exact}"
+        yield Figure(work, mean_ms * 60 / 10, "% of a core", _METHOD, at_most=50)
+        yield Figure("  slowest frame", slowest_ms, "ms", _METHOD)
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # a process of its own, for the memory
+        mean_ms, slowest_ms, megabytes = pool.submit(_joint_cost, "case2869pegase", 30).result()
+    yield Figure("joint, 2869 buses, fewest PMUs", 1e3 / mean_ms, "frames/s", _METHOD, at_least=30)
+    yield Figure("  slowest frame", slowest_ms, "ms", _METHOD)
+    yield Figure("  peak memory", megabytes, "MB", "measured: the whole process", at_most=1000)
+
+
+def _file_to_file() -> Iterator[Figure]:
+    """A PMU at each of nine buses. Setting up is left out, by timing a short file too."""
+    grid, rng, counts = load_grid("case9"), np.random.default_rng(0), (300, 3300)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        site = 'grid = "case9"\nunits = "pu"\n'
+        model = make_estimator(full_site(grid, grid.buses), "wls", grid).model
+        for pmu in model.site.pmus:
+            currents = ", ".join(f"{each.name} = {each.far_bus}" for each in pmu.channels[1:])
+            site += f"[[pmu]]\nid = {pmu.id}\nbus = {pmu.bus}\ncurrents = {{ {currents} }}\n"
+        (folder / "site.toml").write_text(site)
+        true_pu, lines = grid.power_flow(), ["time,pmu,channel,magnitude,angle_deg,freq_hz,rocof_hz_s,stat\n"]
+        for number in range(counts[1]):
+            time_s = START_S + number / 30
+            lines += [
+                f"{time_s:.6f},{pmu},{channel},{abs(z):.7f},{np.angle(z, deg=True):.6f},60,0,0x0000\n"
+                for pmu, report in as_snapshot(model, measure(model, time_s, true_pu, rng)).reports.items()
+                for channel, z in report.phasors.items()
+            ]
+        for count in counts:
+            (folder / f"{count}.csv").write_text("".join(lines[: 1 + count * len(model.channels)]))
+
+        def spent_ms(method: str, count: int) -> float:
+            start_s, loaded = time.process_time(), load_site(folder / "site.toml")
+            estimator = make_estimator(loaded, method)
+            with open_states(folder / "states.csv", estimator.model) as states:
+                for each in estimates(estimator, recorded(loaded, folder / f"{count}.csv"), lambda _: None):
+                    states.write(each)
+            return 1e3 * (time.process_time() - start_s)
+
+        for method in ("wls", "joint"):
+            _, short_ms, long_ms = (spent_ms(method, count) for count in (counts[0], *counts))
+            each_ms = (long_ms - short_ms) / (counts[1] - counts[0])
+            target_ms = _RELEASED_FILE_MS / 3 if method == "wls" else None
+            yield Figure(
+                f"{method}, 9 buses, from CSV to CSV", each_ms, "ms/frame", _METHOD, at_most=target_ms
+            )
 
 
 def _everywhere(grid: Grid) -> Site:
@@ -91,23 +146,33 @@ def _side_by_side_ms(*works: Callable[[], object], rounds: int = _ROUNDS) -> lis
     return np.median([[once(work) for work in works] for _ in range(rounds)], axis=0).tolist()
 
 
-def _joint_ms(site: Site, grid: Grid, rate_hz: int) -> float:
-    """The mean from snapshot to estimate, with moving load, 30 mHz off nominal, and one clock drifting."""
-    estimator = make_estimator(site, "joint", grid)
-    model, rng = estimator.model, np.random.default_rng(0)
-    base_pu = grid.power_flow()
-    swing_pu = grid.power_flow(1.002 * grid.injection_pu, base_pu) - base_pu
-    drifts = np.arange(len(site.pmus)) == np.bincount(model.row_pmu).argmax()
-    spent_s, count = 0.0, 5 * rate_hz
-    for time_s in np.arange(count) / rate_hz:
-        true_pu = (base_pu + swing_pu * np.sin(time_s)) * np.exp(2j * np.pi * 0.03 * time_s)
-        snapshot = as_snapshot(
-            model, measure(model, time_s, true_pu, rng, 40 * time_s * drifts, freq_hz=60.03)
-        )
-        start_s = time.process_time()
-        estimator.update(snapshot)
-        spent_s += time.process_time() - start_s
-    return 1e3 * spent_s / count
+def _joint_cost(name: str, rate_hz: int, is_exact: bool = False) -> tuple[float, float, float]:
+    """The mean and the longest time from snapshot to estimate in ms, and the process's peak in MB.
+
+    For 8 s the load moves and a clock drifts. The most loaded line trips at 3 s, and recloses at 6 s.
+    """
+    truth = PypowerTruth(name)
+    buses = PLACEMENTS["118/54"].split() if name == "case118" else minimal_placement(truth.grid)
+    exact = {"accuracy_class": 0, "impedance_sigma": 0} if is_exact else {}
+    field = Field(truth, buses, 0, **exact)
+    model, branches, before = field.model, truth.grid.branches, field.flows()
+    assert before
+    is_measured = abs(model.binding.ends).sum(axis=0) * np.tile(~branches.is_transformer, 2)
+    by_load = np.tile(branches.element, 2)[np.argsort(-abs(before[0].current_pu) * is_measured)].tolist()
+    line, after = next((each, flows) for each in by_load if (flows := field.flows(switched=[each])))
+    drifting = field.rows(model.pmu_ids[np.bincount(model.row_pmu).argmax()])
+
+    def drift(time_s: float, frame: Frame) -> None:
+        frame.phasors_pu[drifting] *= np.exp(120e-6j * np.pi * 40 * time_s)
+
+    estimator = make_estimator(field.site.exact() if is_exact else field.site, "joint", truth.grid)
+    spent_ms, words = [], set[str]()
+    for _, frame in field.frames({0: before, 3: after, 6: before}, 8, drift, rate_hz):
+        snapshot, start_s = as_snapshot(model, frame), time.process_time()
+        words |= estimator.update(snapshot).notes.keys()
+        spent_ms.append(1e3 * (time.process_time() - start_s))
+    assert field.word("open", line) in words
+    return float(np.mean(spent_ms)), max(spent_ms), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
 
 def _peak_megabytes(site: Site, method: str, grid: Grid, true_pu: np.ndarray) -> float:

@@ -21,8 +21,7 @@ _LONGEST_GAP_S = 3600.0
 _IMPOSSIBLE_PU = 5.0
 _DEAD_PU = 0.02
 _LIVE_OR_DEAD_PU = 0.5
-_JUMP_FADING = 0.7
-_FILTERS_SHARE = 0.5  # of a jump, by which the PMUs' filters may mislead
+_FILTERS_SHARE = 0.5  # of a jolt, by which the PMUs' filters may mislead
 
 
 class Joint(Estimator):
@@ -48,7 +47,7 @@ class Joint(Estimator):
         self._unseen_s = np.full(network.buses, np.inf)
         nothing = np.full(network.buses, np.nan)
         self._last = Estimate(math.nan, nothing.astype(complex), nothing, nothing)
-        self._jump_pu = 0.0
+        self._step_pu, self._offset_rad = np.zeros(network.buses, complex), np.zeros(network.pmus)
         # Load the compiled code before the first frame is waiting.
         self._trial = Trial(self._bench, frozenset(), np.zeros(self._bench.layout.size), None)
         _ = self._trial.evidence, self._trial.sight.unchecked, list(self._trial.suspicions())
@@ -79,7 +78,7 @@ class Joint(Estimator):
             bench.is_stale = np.isin(network.row_pmu, list(self._seconds.late_s)) & ~network.is_voltage
         self._trial = trial
 
-        voltage_pu, part_covariance, offset_rad = self._values(trial, elapsed_s, reported_rad_s)
+        voltage_pu, part_covariance, self._offset_rad = self._values(trial, elapsed_s, reported_rad_s)
         voltage_pu[trial.sight.unobservable] = np.nan
         vm_sigma_pu, va_sigma_rad = polar_sigmas(voltage_pu, part_covariance)
         estimate = Estimate(
@@ -87,7 +86,7 @@ class Joint(Estimator):
             voltage_pu,
             vm_sigma_pu,
             np.hypot(va_sigma_rad, trial.sight.adrift(trial.clock_sigma_rad).bus_rad),
-            self.model.by_id(np.angle(np.exp(1j * offset_rad)) / self._clocks.rad_per_us, heard),
+            self.model.by_id(np.angle(np.exp(1j * self._offset_rad)) / self._clocks.rad_per_us, heard),
             dict(frame.flags),
         )
         self._wording.flag_rows(estimate, np.flatnonzero(frame.present & ~present), "bad:{channel}")
@@ -142,7 +141,9 @@ class Joint(Estimator):
         self._smoother = None
         if screen and screen.is_unexplained:
             fit = trial.robust()
-            return fit.voltage_pu.copy(), fit.normal.part_covariance, fit.state[layout.offsets]
+            # A frame that straddles switching says nothing about the clocks.
+            offset_rad = self._offset_rad if screen.is_patient else fit.state[layout.offsets]
+            return fit.voltage_pu.copy(), fit.normal.part_covariance, offset_rad
         return (
             trial.level.voltage_pu.copy(),
             trial.level.normal.part_covariance,
@@ -159,19 +160,22 @@ class Joint(Estimator):
         if not self._network.is_exact:
             level_pu = trial.level.voltage_pu
             others += [(level_pu, level_pu + each) for each in trial.suspicions()]
+        before_pu, self._step_pu = self._step_pu, estimate.voltage_pu - self._last.voltage_pu
         if self._bench.motion.restless_s:
-            jump_pu = np.nan_to_num(abs(estimate.voltage_pu - self._last.voltage_pu))
-            self._jump_pu = max(jump_pu.max(), _JUMP_FADING * self._jump_pu)
-        else:
-            self._jump_pu = 0.0
+            # A filter follows a ramp, but rounds a corner off.
+            jolt_pu = np.nan_to_num(abs(self._step_pu - before_pu))
+            least_pu = jolt_pu.max() if screen.is_unexplained else np.median(jolt_pu)
+            blur_pu = _FILTERS_SHARE * np.maximum(jolt_pu, least_pu)
+            estimate.vm_sigma_pu = np.maximum(estimate.vm_sigma_pu, blur_pu)
+            estimate.va_sigma_rad = np.maximum(estimate.va_sigma_rad, blur_pu)
         if screen.is_unexplained:
             rows = trial.evidence.rows > min(1, trial.evidence.rows.max() / 2)
-            self._wording.flag_rows(estimate, np.flatnonzero(rows[: self._network.channels]), "inconsistent")
+            if not screen.is_patient:
+                channels = np.flatnonzero(rows[: self._network.channels])
+                self._wording.flag_rows(estimate, channels, "inconsistent")
             for bus in np.flatnonzero(rows @ abs(trial.sight.topology.h)).tolist():
                 add_word(estimate.bus_flags, bus, "inconsistent")
             others.append((trial.level.voltage_pu, np.nan_to_num(estimate.voltage_pu)))
-            estimate.vm_sigma_pu = np.hypot(estimate.vm_sigma_pu, _FILTERS_SHARE * self._jump_pu)
-            estimate.va_sigma_rad = np.hypot(estimate.va_sigma_rad, _FILTERS_SHARE * self._jump_pu)
         for ours_pu, other_pu in others:
             estimate.vm_sigma_pu = np.maximum(estimate.vm_sigma_pu, abs(abs(other_pu) - abs(ours_pu)))
             estimate.va_sigma_rad = np.maximum(

@@ -140,11 +140,12 @@ class Hypotheses:
 
     def _starves_a_load(self, trial: Trial, element: int) -> bool:
         """Were this the open branch, the one before it would still carry the load between them."""
-        if not trial.fallen or element in trial.fallen:
+        silent = trial.fallen or trial.silent()
+        if not silent or element in silent:
             return False
         network, grid = self._network, self._network.model.grid
-        ports = np.isin(network.port_element, trial.fallen) & network.is_current[network.port_row]
-        behind = {bus for each in trial.fallen for ends in network.conductors(each) for bus in ends}
+        ports = np.isin(network.port_element, silent) & network.is_current[network.port_row]
+        behind = {bus for each in silent for ends in network.conductors(each) for bus in ends}
         behind -= set(network.row_bus[network.port_row[ports]].tolist())
         between = [bus for ends in network.conductors(element) for bus in ends if bus in behind]
         return bool(abs(grid.injection_pu[between]).sum() > 3 * network.model.sigma_pu.max())

@@ -43,6 +43,11 @@ class Screen:
         self._revoked_s, self._is_outdated = 0.0, False
         self._calm_pu: np.ndarray | None = None
 
+    @property
+    def is_patient(self) -> bool:
+        """The grid moves, and has not disagreed with its model for longer than the PMUs' filters explain."""
+        return self._bench.motion.restless_s > 0 and self._alarm_s < _PATIENCE_S
+
     def judge(self, first: Trial, elapsed_s: float, spared: set[Cause]) -> Trial:
         """`first` has the causes of the last frame. Those `spared` are not let go."""
         trial = self._pardon(readmit(first), elapsed_s, spared) if first.causes else first
@@ -85,7 +90,7 @@ class Screen:
         return is_plain or bool((self._strikes * heard).max() >= _STRIKES)
 
     def _explain(self, trial: Trial, elapsed_s: float) -> Trial:
-        if self._bench.motion.restless_s and self._alarm_s < _PATIENCE_S:
+        if self.is_patient:
             # Only switching that leaves nothing over is believed while the PMUs' filters may disagree.
             found, doubts = self._search.explain(trial, None, grid_only=True)
             self.doubts += doubts * found.is_calm

@@ -28,7 +28,7 @@ _STALE_SHARE = 0.02  # by which a grid's flows may move in a few seconds
 _FALLEN = 3.0  # times what counts as zero
 LIVE_PU = 0.5
 _SUSPICIOUS = 12.0  # in chi-square
-_SUSPICION_SHARE, _REVERSAL_SHARE = 0.5, 0.25  # of such a move, which one deviation covers
+_SUSPICION_SHARE, _REVERSAL_SHARE = 0.5, 0.33  # of such a move, which one deviation covers
 _MOST_SUSPICIONS = 6
 _ROBUST_ROUNDS = 4
 _ROBUST_EVIDENCE = 6.0
@@ -202,20 +202,22 @@ class Trial:
         flows = network.is_current & self.present & ~self.bench.is_zero(sizes_pu / 1.5)
         return np.bincount(network.port_element, flows[network.port_row], network.elements) > 0
 
-    @cached_property
-    def fallen(self) -> list[int]:
-        """The closed elements whose currents have fallen to nothing at a live bus, or lack their charging."""
-        bench, network, motion = self.bench, self.bench.network, self.bench.motion
-        rows = network.is_current & self.used & bench.is_zero(self.level.problem.phasors_pu)
-        if rows.any():
-            rows &= ~bench.is_zero(
-                np.where(motion.is_new, network.row_charging_pu, motion.before_pu) / _FALLEN
-            )
-            rows &= abs(self.read_pu[network.row_bus]) > LIVE_PU
+    def silent(self, among: np.ndarray | bool = True) -> list[int]:
+        """The closed elements that carry nothing, as rows at a live bus say."""
+        network = self.bench.network
+        rows = among & network.is_current & self.used & self.bench.is_zero(self.level.problem.phasors_pu)
         if not rows.any():
             return []
+        rows &= abs(self.read_pu[network.row_bus]) > LIVE_PU
         elements = np.unique(network.port_element[rows[network.port_row]])
         return elements[(self.assumed.joined.all(axis=1) & ~self.carries())[elements]].tolist()
+
+    @cached_property
+    def fallen(self) -> list[int]:
+        """The silent elements that carried a current a moment ago, or lack their charging."""
+        bench, motion = self.bench, self.bench.motion
+        due_pu = np.where(motion.is_new, bench.network.row_charging_pu, motion.before_pu)
+        return self.silent(~bench.is_zero(due_pu / _FALLEN))
 
     def suspicions(self) -> Iterator[np.ndarray]:
         """Moves of the voltages that the deviations should allow for, though no row can be blamed."""

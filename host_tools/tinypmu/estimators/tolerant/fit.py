@@ -14,7 +14,7 @@ _LONGEST_STEP_RAD = 0.7
 _MAX_FACTORISATIONS = 12
 _MAX_REWEIGHTINGS = 3
 _MAX_REFINEMENTS = 4
-_SETTLED = 1e-5
+_SETTLED = 0.5  # in chi-square; the next step would gain far less
 _STALE_SHARE = 0.25  # of a row's deviation
 
 
@@ -85,14 +85,16 @@ def fit(
         normal, earlier = earlier or Normal(layout, problem, about_pu, turned_pu, jacobian), None
         for _ in range(_MAX_REFINEMENTS):
             # Refinements keep the Jacobian: with a newer one against the old factor, they diverge.
-            step = normal.step(turned_pu - problem.bias_pu - network_pu - added_pu, problem.centre - state)
+            step, gain = normal.step(
+                turned_pu - problem.bias_pu - network_pu - added_pu, problem.centre - state
+            )
             largest_rad = abs(step[layout.curved]).max()
             state += step / max(largest_rad / _LONGEST_STEP_RAD, 1)
             turned_pu = layout.turned_back(problem.phasors_pu, state)
             network_pu, added_pu, currents_pu, _ = layout.evaluate(
                 state, problem.terms_pu, about_pu, turned_pu
             )
-            if largest_rad > _LINEAR_RAD or (is_settled := abs(step).max() < _SETTLED):
+            if largest_rad > _LINEAR_RAD or (is_settled := gain < _SETTLED):
                 break
         if largest_rad > _LINEAR_RAD or not (is_settled or normal.problem is problem):
             continue

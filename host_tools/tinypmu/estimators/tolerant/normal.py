@@ -60,7 +60,7 @@ class Normal:
         self._factor = cholesky.factorise(matrix)
 
     def is_near(self, turned_pu: np.ndarray) -> bool:
-        return bool((abs(turned_pu - self.turned_pu) <= self._reach_pu).all())
+        return not np.count_nonzero(abs(turned_pu - self.turned_pu) > self._reach_pu)
 
     @cached_property
     def _reach_pu(self) -> np.ndarray:
@@ -75,15 +75,16 @@ class Normal:
             and bool((abs(problem.sigma[loose] - own.sigma[loose]) < _ALIKE * own.sigma[loose]).all())
         )
 
-    def step(self, residual_pu: np.ndarray, to_centre: np.ndarray | float = 0.0) -> np.ndarray:
-        """Gauss-Newton's. `to_centre` is from the state to its prior."""
+    def step(self, residual_pu: np.ndarray, to_centre: np.ndarray | float = 0.0) -> tuple[np.ndarray, float]:
+        """Gauss-Newton's, and the chi-square that it gains. `to_centre` is from the state to its prior."""
         layout, descent = self._layout, self.precision * to_centre
         kernels.add_pull(layout.starts, layout.columns, self._jacobian, self.weights * residual_pu, descent)
-        return layout.cholesky.solve(self._factor, descent)
+        step = layout.cholesky.solve(self._factor, descent)
+        return step, step @ descent
 
     def response(self, change_pu: np.ndarray) -> np.ndarray:
         """How the voltages would move if the phasors did."""
-        return self.step(change_pu)[self._layout.voltages].view(complex)
+        return self.step(change_pu)[0][self._layout.voltages].view(complex)
 
     @cached_property
     def _covariance(self) -> np.ndarray:
