@@ -18,7 +18,7 @@ MAX_HIDDEN_DISTORTION = 0.0015
 MAX_ROUGHNESS = 1.5  # per sample, against the level; white noise gives about the samples in a cycle
 MIN_AC_SHARE = 1e-4  # of the power in a hat; a constant input leaves less
 MIN_POSITIVE_SHARE = 0.05  # of the phases' mean power; reversed phase order leaves none
-MAX_FILL_ERROR = 0.016  # a bound on the TVE that a tick's gaps caused; at it, the TVE is up to 1 %
+MAX_FILL_ERROR = 0.013  # a bound on the TVE that a tick's gaps caused; at it, the TVE is up to 1 %
 MAX_BEND = 0.2  # reached by a step of about 25 degrees or 40 %, which says nothing about the frequency
 # Reached by a step of about 75 degrees, whose two sides cancel in a window and fake a sag. A 60 Hz grid turns
 # by 72 in a cycle of 50 Hz, and must stay measurable.
