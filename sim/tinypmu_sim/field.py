@@ -36,14 +36,10 @@ class Run:
     frames: list[Frame]
     estimates: list[Estimate]
 
-    def since(self, time_s: float) -> "Run":
-        first = int(np.searchsorted(self.times_s, time_s - 1e-9))
+    def since(self, time_s: float, until_s: float = np.inf) -> "Run":
+        part = slice(*np.searchsorted(self.times_s, [time_s - 1e-9, until_s - 1e-9]))
         return Run(
-            self.model,
-            self.times_s[first:],
-            self.true_pu[first:],
-            self.frames[first:],
-            self.estimates[first:],
+            self.model, self.times_s[part], self.true_pu[part], self.frames[part], self.estimates[part]
         )
 
     def array(self, name: str) -> np.ndarray:
