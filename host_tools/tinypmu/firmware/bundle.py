@@ -20,7 +20,9 @@ from .translate import translate
 
 KERNELS_MODULE = "tinypmu_edge/translated.py"
 MAIN_PATH = "main.py"
-_MAIN = b"from tinypmu_edge.boards.pico.main import main\n\nmain()\n"
+# MicroPython never moves an object. Unless start-up's garbage is collected often, what outlives it is strewn
+# over the whole heap, and leaves no room in one piece for the buffers.
+_MAIN = b"import gc\n\ngc.threshold(8192)\nfrom tinypmu_edge.boards.pico.main import main\n\nmain()\n"
 _PACKAGE = Path(tinypmu_edge.__file__).parent
 _NEVER_SHIPPED = {"hardware.py", "matrix_form.py"}
 _translated = cache(translate)

@@ -144,8 +144,10 @@ class Desk:
 
     def free_bytes(self) -> int:
         """Of the heap, once the installed firmware has all that it needs. It leaves the board in its REPL."""
-        script = "import gc, tinypmu_edge.boards.pico.main as m\n"  # the watchdog is made last
-        script += "m.WDT = lambda timeout: (gc.collect(), print('free', gc.mem_free(), ''), 1 / 0)\nm.main()"
+        script = (  # main.py, stopped at the watchdog, which is made last
+            "exec(open('main.py').read().replace('main()', 'import tinypmu_edge.boards.pico.main as m'))\n"
+            "m.WDT = lambda timeout: (gc.collect(), print('free', gc.mem_free(), ''), 1 / 0)\nmain()"
+        )
         return int(self.execute(script).partition(b"free")[2].split()[0])
 
     def watch(self, seconds: float, through_port: bool = False) -> Spell:

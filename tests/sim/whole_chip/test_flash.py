@@ -14,6 +14,7 @@ from tinypmu.firmware.pico_budget import (
     MAX_BUSY_SHARE,
     MAX_LOSING_SHARE,
     MIN_FREE_BYTES,
+    free_bytes,
     needed_bytes,
     pico_cycles_per_s,
 )
@@ -111,13 +112,12 @@ HEAVIEST = {
 }
 
 
-def fastest(template):
-    """The settings with the highest sample rate that `flash` takes for a Pico."""
+def fastest(template, kind="pico"):
+    """The settings with the highest sample rate that `flash` takes for that board."""
     for rate in range(10_000, 2300, -100):
         with suppress(UserError):
-            stored_settings(
-                SettingsFile(Table(tomllib.loads(template.format(rate=rate)), "")), MODELS["pico"]
-            )
+            file = SettingsFile(Table(tomllib.loads(template.format(rate=rate)), ""))
+            free_bytes("pico", stored_settings(file, MODELS[kind]), MODELS[kind].heap_bytes, file.top)
             return template.format(rate=rate)
     pytest.fail("no rate is accepted")
 
@@ -166,7 +166,7 @@ def test_a_pico_that_is_overloaded_flags_its_reports_and_recovers(make_desk):
     ids=["three_phase", "single_phase"],
 )
 def test_a_pico_w_has_memory_to_spare(make_desk, template):
-    desk = make_desk("pico_w", fastest(template))
+    desk = make_desk("pico_w", fastest(template, "pico_w"))
 
     free, planned = desk.free_bytes(), MODELS["pico_w"].heap_bytes - needed_bytes("pico", desk.stored)
 
