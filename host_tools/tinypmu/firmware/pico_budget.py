@@ -41,7 +41,7 @@ def pico_cycles_per_s(settings: Settings, board: dict[str, Any], is_losing: bool
     """What an RP2040 spends, with every Ethernet client that it can have, and perhaps losing samples."""
     currents, taps = settings.current_groups, len(window_taps(settings))
     per_tick = 90_000 + 15_000 * currents
-    per_report = 130_000 + 40_000 * currents + 1100 * taps * settings.groups
+    per_report = 122_000 + 33_000 * currents + 3500 * taps * settings.groups
     if board["ethernet"]:
         per_tick += 30_000
         per_report += 20_000 + 45_000 * (_ETHERNET_CLIENTS + bool(board["ethernet"]["udp_to"]))

@@ -124,6 +124,6 @@ def test_an_allocation_stops_the_loop_and_the_watchdog_restarts_it(make_desk, ki
     allocating = "from tinypmu_edge.port import Outbox\nOutbox.flush = lambda self: [self]\nimport main"
     assert b"MemoryError" in desk.execute(allocating)
 
-    spell = desk.watch(4.7)
+    spell = desk.watch(4 + 1.5)  # the watchdog, and a start
 
     assert desk.board.resets == 1 and spell.reports[-1].valid
