@@ -1,11 +1,11 @@
 """Time per frame of `wls` and `joint`, beside power-grid-model and pandapower on the same measurements."""
 
-import resource
 import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -35,14 +35,17 @@ def run() -> Iterator[Figure]:
     for name in ("case118", "case1354pegase", "case2869pegase", "case9241pegase"):
         grid = load_grid(name)
         buses, site, true_pu = len(grid.buses), _everywhere(grid), grid.power_flow()
-        estimator = make_estimator(site, "wls", grid)
+        # The peers know no tolerances, so they are compared with an exact model.
+        estimator, tolerant = (make_estimator(each, "wls", grid) for each in (site.exact(), site))
         frame = measure(estimator.model, 0, true_pu, np.random.default_rng(0))
         peer = _peers.power_grid_model(estimator.model, frame)
-        ours_ms, peer_ms = _side_by_side_ms(lambda: estimator.step(frame), peer)  # noqa: B023
+        ours_ms, tolerant_ms, peer_ms = _side_by_side_ms(
+            partial(estimator.step, frame), partial(tolerant.step, frame), peer
+        )
         errors = [np.linalg.norm(each - true_pu) for each in (estimator.step(frame).voltage_pu, peer())]
         megabytes = _peak_megabytes(site, "wls", grid, true_pu)
-        per_bus[buses] = np.array([ours_ms, megabytes]) / buses
-        yield Figure(f"wls, {buses} buses", ours_ms, "ms/frame", _METHOD)
+        per_bus[buses] = np.array([tolerant_ms, megabytes]) / buses
+        yield Figure(f"wls, {buses} buses, exact model", ours_ms, "ms/frame", _METHOD)
         yield Figure("  power-grid-model, iterative linear", peer_ms, "ms/frame", _METHOD)
         if buses < 3000:
             slow = _peers.pandapower_wls(estimator.model, frame, true_pu)
@@ -57,7 +60,8 @@ def run() -> Iterator[Figure]:
             "simulated",
             at_most=1.02,
         )
-        yield Figure("  peak memory", megabytes, "MB", "measured: allocations, set-up included")
+        yield Figure("  with the default tolerances", tolerant_ms, "ms/frame", _METHOD)
+        yield Figure("    peak memory", megabytes, "MB", "measured: allocations, set-up included")
     for what, ratio in zip(("time", "memory"), per_bus[9241] / per_bus[1354], strict=True):
         yield Figure(f"wls {what} per bus, 9241 over 1354 buses", ratio, "times", "measured", at_most=2)
 
@@ -172,7 +176,9 @@ def _joint_cost(name: str, rate_hz: int, is_exact: bool = False) -> tuple[float,
         words |= estimator.update(snapshot).notes.keys()
         spent_ms.append(1e3 * (time.process_time() - start_s))
     assert field.word("open", line) in words
-    return float(np.mean(spent_ms)), max(spent_ms), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    # Not ru_maxrss, which a new process inherits from its parent.
+    peak_kb = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    return float(np.mean(spent_ms)), max(spent_ms), int(peak_kb) / 1e3
 
 
 def _peak_megabytes(site: Site, method: str, grid: Grid, true_pu: np.ndarray) -> float:
