@@ -26,6 +26,22 @@ Stages = dict[float, tuple[Flow, Flow] | None]
 """The flows that hold from each time on."""
 
 
+def scaled(rows: np.ndarray, factor: complex, from_s: float = 0.0) -> Spoiler:
+    def spoil(time_s: float, frame: Frame) -> None:
+        frame.phasors_pu[rows] *= factor if time_s >= from_s else 1
+
+    return spoil
+
+
+def drifting(rows: np.ndarray, us_per_s: float, from_s: float = 0.0) -> Spoiler:
+    """As a clock that drifts while its PMU claims lock, on a 60 Hz grid."""
+
+    def spoil(time_s: float, frame: Frame) -> None:
+        frame.phasors_pu[rows] *= np.exp(120e-6j * np.pi * us_per_s * max(time_s - from_s, 0))
+
+    return spoil
+
+
 @dataclass
 class Run:
     """Arrays by frame, then by bus."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tinypmu.estimators.measurements import Frame
-from tinypmu_sim.field import OFF_NOMINAL_HZ, Field, Run, Spoiler, Stages
+from tinypmu_sim.field import OFF_NOMINAL_HZ, Field, Run, Spoiler, Stages, scaled
 from tinypmu_sim.field_truth import PypowerTruth
 
 _EVENT_S = 1.0
@@ -31,13 +31,6 @@ class Fault:
         return "named among two or more" if is_among and len(words) > 1 else "wrong"
 
 
-def _scaled(rows: np.ndarray, factor: complex, from_s: float = 0.0) -> Spoiler:
-    def spoil(time_s: float, frame: Frame) -> None:
-        frame.phasors_pu[rows] *= factor if time_s >= from_s else 1
-
-    return spoil
-
-
 def _any_pmu(field: Field, rng: np.random.Generator) -> int:
     return int(rng.choice(field.model.pmu_ids))
 
@@ -46,20 +39,20 @@ def reversed_ct(field: Field, rng: np.random.Generator) -> Fault:
     model = field.model
     row = rng.choice(np.flatnonzero(~model.is_voltage))
     pmu = model.pmu_ids[model.row_pmu[row]]
-    return Fault({0: field.flows()}, f"pmu{pmu}:reversed:{model.channels[row].name}", _scaled(row, -1), pmu)
+    return Fault({0: field.flows()}, f"pmu{pmu}:reversed:{model.channels[row].name}", scaled(row, -1), pmu)
 
 
 def failing_vt(field: Field, rng: np.random.Generator) -> Fault:
     """It reads 5 % low from some time on."""
     row = field.rows(pmu := _any_pmu(field, rng))[0]
     word = f"pmu{pmu}:bad:{field.model.channels[row].name}"
-    return Fault({0: field.flows()}, word, _scaled(row, 0.95, _EVENT_S), pmu)
+    return Fault({0: field.flows()}, word, scaled(row, 0.95, _EVENT_S), pmu)
 
 
 def rotated_phases(field: Field, rng: np.random.Generator) -> Fault:
     pmu = _any_pmu(field, rng)
     return Fault(
-        {0: field.flows()}, f"pmu{pmu}:rotated", _scaled(field.rows(pmu), np.exp(-2j * np.pi / 3)), pmu
+        {0: field.flows()}, f"pmu{pmu}:rotated", scaled(field.rows(pmu), np.exp(-2j * np.pi / 3)), pmu
     )
 
 

@@ -14,14 +14,16 @@ import numpy as np
 from tinypmu.estimation import estimates, recorded
 from tinypmu.estimation.state_csv import open_states
 from tinypmu.estimators import make_estimator
-from tinypmu.estimators.measurements import Frame
+from tinypmu.estimators.measurements import MeasurementModel
 from tinypmu.grid import Grid, load_grid
 from tinypmu.grid.placement import minimal_placement
+from tinypmu.grid.site_file import full_pmus, pmu_lines, write_site
+from tinypmu.phasors.phasor_csv import PhasorWriter
 from tinypmu.site import Channel, Pmu, Site, load_site
 from tinypmu_sim.benchmarks import Figure, _peers
-from tinypmu_sim.field import START_S, Field
+from tinypmu_sim.field import START_S, Field, drifting
 from tinypmu_sim.field_truth import PypowerTruth
-from tinypmu_sim.grid_frames import as_snapshot, full_site, measure
+from tinypmu_sim.grid_frames import as_snapshot, measure
 from tinypmu_sim.papers.yang import PLACEMENTS
 
 _METHOD = "measured: CPU time on this computer, simulated phasors"
@@ -87,22 +89,16 @@ def _file_to_file() -> Iterator[Figure]:
     grid, rng, counts = load_grid("case9"), np.random.default_rng(0), (300, 3300)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        site = 'grid = "case9"\nunits = "pu"\n'
-        model = make_estimator(full_site(grid, grid.buses), "wls", grid).model
-        for pmu in model.site.pmus:
-            currents = ", ".join(f"{each.name} = {each.far_bus}" for each in pmu.channels[1:])
-            site += f"[[pmu]]\nid = {pmu.id}\nbus = {pmu.bus}\ncurrents = {{ {currents} }}\n"
-        (folder / "site.toml").write_text(site)
-        true_pu, lines = grid.power_flow(), ["time,pmu,channel,magnitude,angle_deg,freq_hz,rocof_hz_s,stat\n"]
-        for number in range(counts[1]):
-            time_s = START_S + number / 30
-            lines += [
-                f"{time_s:.6f},{pmu},{channel},{abs(z):.7f},{np.angle(z, deg=True):.6f},60,0,0x0000\n"
-                for pmu, report in as_snapshot(model, measure(model, time_s, true_pu, rng)).reports.items()
-                for channel, z in report.phasors.items()
-            ]
+        site = Site(tuple(full_pmus(grid, grid.buses)), units="pu")
+        lines = ['grid = "case9"', 'units = "pu"', *(line for pmu in site.pmus for line in pmu_lines(pmu))]
+        write_site(folder / "site.toml", lines)
+        model, true_pu = MeasurementModel(site, grid), grid.power_flow()
         for count in counts:
-            (folder / f"{count}.csv").write_text("".join(lines[: 1 + count * len(model.channels)]))
+            with PhasorWriter(folder / f"{count}.csv") as writer:
+                for number in range(count):
+                    frame = measure(model, START_S + number / 30, true_pu, rng, freq_hz=60)
+                    for report in as_snapshot(model, frame).reports.values():
+                        writer.write(report)
 
         def spent_ms(method: str, count: int) -> float:
             start_s, loaded = time.process_time(), load_site(folder / "site.toml")
@@ -164,11 +160,7 @@ def _joint_cost(name: str, rate_hz: int, is_exact: bool = False) -> tuple[float,
     is_measured = abs(model.binding.ends).sum(axis=0) * np.tile(~branches.is_transformer, 2)
     by_load = np.tile(branches.element, 2)[np.argsort(-abs(before[0].current_pu) * is_measured)].tolist()
     line, after = next((each, flows) for each in by_load if (flows := field.flows(switched=[each])))
-    drifting = field.rows(model.pmu_ids[np.bincount(model.row_pmu).argmax()])
-
-    def drift(time_s: float, frame: Frame) -> None:
-        frame.phasors_pu[drifting] *= np.exp(120e-6j * np.pi * 40 * time_s)
-
+    drift = drifting(field.rows(model.pmu_ids[np.bincount(model.row_pmu).argmax()]), 40)
     estimator = make_estimator(field.site.exact() if is_exact else field.site, "joint", truth.grid)
     spent_ms, words = [], set[str]()
     for _, frame in field.frames({0: before, 3: after, 6: before}, 8, drift, rate_hz):

@@ -6,10 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from tinypmu.estimators.measurements import Frame
 from tinypmu.grid.placement import minimal_placement
 from tinypmu_sim.benchmarks import Figure
-from tinypmu_sim.field import Field, Run
+from tinypmu_sim.field import Field, Run, drifting
 from tinypmu_sim.field_faults import FAULTS
 from tinypmu_sim.field_truth import OpendssTruth, PypowerTruth, Truth
 
@@ -91,10 +90,7 @@ def _drifts(truth: Truth, buses: list[str], method: str) -> Iterator[Figure]:
         field = Field(truth, buses, seed)
         stages = {0.0: field.flows()}
         for pmu in np.random.default_rng(seed).choice(field.model.pmu_ids, 3, replace=False).tolist():
-
-            def drift(time_s: float, frame: Frame, rows: np.ndarray = field.rows(pmu)) -> None:  # noqa: B008
-                frame.phasors_pu[rows] *= np.exp(120e-6j * np.pi * _DRIFT_US_S * max(time_s - _DRIFT_S, 0))
-
+            drift = drifting(field.rows(pmu), _DRIFT_US_S, _DRIFT_S)
             whole = field.run(stages, _DRIFT_S + 5 + 1 / 30, drift)
             delays_s.append(whole.words.get(f"pmu{pmu}:drifting", np.inf) - _DRIFT_S)
             errors.append(abs(whole.estimates[-1].clock_error_us[pmu] / (5 * _DRIFT_US_S) - 1))

@@ -10,7 +10,7 @@ from support import real_data
 from tinypmu.estimators import make_estimator
 from tinypmu.grid.placement import minimal_placement
 from tinypmu_sim import field_faults
-from tinypmu_sim.field import Field
+from tinypmu_sim.field import Field, drifting, scaled
 from tinypmu_sim.field_truth import OpendssTruth, PypowerTruth
 
 SEEDS = range(5)
@@ -41,13 +41,6 @@ def element(field, name):
 
 def row(field, pmu, far_bus):
     return next(each for each in field.rows(pmu) if field.model.channels[each].far_bus == far_bus)
-
-
-def scaled(rows, factor):
-    def spoil(time_s, frame):
-        frame.phasors_pu[rows] *= factor(time_s) if callable(factor) else factor
-
-    return spoil
 
 
 def flag_at(run, bus):
@@ -147,7 +140,7 @@ def test_a_clock_that_drifts_while_claiming_lock_is_named_and_measured(name):
     for seed in range(2):
         field = field_of(name, seed)
         pmu = int(np.random.default_rng(seed).choice(field.model.pmu_ids))
-        drift = scaled(field.rows(pmu), lambda time_s: np.exp(120e-6j * np.pi * 40 * max(time_s - 1, 0)))
+        drift = drifting(field.rows(pmu), 40, from_s=1)
         run = field.run({0: field.flows()}, 6 + 1 / 30, drift)
         assert run.blamed == {pmu} and 1 < run.words[f"pmu{pmu}:drifting"] <= 3
         assert run.estimates[-1].clock_error_us[pmu] == pytest.approx(200, rel=0.15)
@@ -156,7 +149,7 @@ def test_a_clock_that_drifts_while_claiming_lock_is_named_and_measured(name):
 def test_a_drifting_clock_stays_measured_through_a_trip_and_a_reclose():
     field = field_of(buses=EVERY_SUBSTATION)
     before, after = field.flows(), field.flows(switched=[element(field, "21-22")])
-    drift = scaled(field.rows(21), lambda time_s: np.exp(120e-6j * np.pi * 40 * time_s))
+    drift = drifting(field.rows(21), 40)
     run = field.run({0: before, 2: after, 3: before}, 4, drift).since(1.5)
     assert set(run.words) == {"pmu21:drifting", "open:21-22"}
     errors_us = np.array([each.clock_error_us[21] for each in run.estimates]) - 40 * run.times_s
@@ -168,7 +161,7 @@ def test_what_nothing_checks_is_flagged_and_a_current_that_stops_is_suspected():
     run = field.run({0: field.flows()}, 0.5)
     assert "unchecked" in flag_at(run, "18")
     field = field_of(buses=placement("case39", False))
-    stops = scaled(row(field, 2, "30"), lambda time_s: time_s < 1)
+    stops = scaled(row(field, 2, "30"), 0, from_s=1)
     run = field.run({0: field.flows()}, 1.5, stops)
     assert "unchecked" in run.flags[0][29] and "open:2-30" in flag_at(run, "30")
 
@@ -184,7 +177,7 @@ def test_a_lateral_that_is_cut_off_reads_zero():
 def test_an_island_keeps_its_own_frequency():
     field = field_of(buses=EVERY_SUBSTATION)
     stages = {0: field.flows(), 0.5: field.flows(switched=[element(field, "16-19")])}
-    slips = scaled(np.r_[field.rows(19), field.rows(20)], lambda s: np.exp(0.6j * np.pi * max(s - 0.5, 0)))
+    slips = drifting(np.r_[field.rows(19), field.rows(20)], 0.3 / 60 * 1e6, from_s=0.5)  # 0.3 Hz faster
     run = field.run(stages, 3, slips).since(0.7)
     run.true_pu[:, [18, 19, 32, 33]] *= np.exp(0.6j * np.pi * (run.times_s - 0.5))[:, None]
     assert set(run.words) == {"open:16-19"} and np.isfinite(run.sigmas).all() and run.sigmas.max() < 5
