@@ -18,6 +18,7 @@ from tinypmu.report import Report, Snapshot
 
 DEFAULT_WAIT_S = 0.1  # for live sources
 DEFAULT_TOLERANCE_S = 0.001
+YEAR_2001_S = 978_307_200  # clocks that were never set start in 1970 or 2000
 _RECORDED_WAIT_S = 2.0  # nobody is kept waiting, and frames may have been held for their configuration
 _MAX_JUMP_S = 5.0  # further from the timeline than this, a date is implausible
 _SLOW_STEP_S = 1.5
@@ -29,7 +30,6 @@ _MAX_PENDING = 4096
 _MEMORY_REPORTS = 128
 _MEMORY_INSTANTS = 1024
 _LOOK_AHEAD_REPORTS = 100_000
-_YEAR_2001_S = 978_307_200  # clocks that were never set start in 1970 or 2000
 
 
 @dataclass(slots=True)
@@ -293,7 +293,7 @@ class Aligner:
 
     def _rank(self, devices: list[_Device], time_s: float) -> tuple[int, int, bool, bool]:
         is_today = abs(time_s - self._wall_clock()) <= _MAX_JUMP_S
-        return sum(device.synchronised for device in devices), len(devices), is_today, time_s > _YEAR_2001_S
+        return sum(device.synchronised for device in devices), len(devices), is_today, time_s > YEAR_2001_S
 
     def _move_timeline(self, movers: list[_Device], now_s: float) -> list[Snapshot]:
         for pmu, device in self._sending(now_s).items():

@@ -7,13 +7,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from tinypmu.align import YEAR_2001_S
 from tinypmu.c37118 import PmuConfiguration
 from tinypmu.errors import Note
 from tinypmu.gateway.journal import REPEAT_S
 from tinypmu.phasors.events import Detector, PmuEvent, Thresholds
 from tinypmu.report import Report, utc
 
-YEAR_2001_S = 978_307_200  # clocks that were never set start in 1970 or 2000
 _LASTING_S = 3.0
 _KEPT = 1000
 _LINES_A_MINUTE = 5  # of one PMU and kind

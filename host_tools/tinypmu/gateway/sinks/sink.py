@@ -14,9 +14,9 @@ from contextlib import AbstractAsyncContextManager, suppress
 from functools import partial
 from typing import Literal, NamedTuple
 
+from tinypmu.align import YEAR_2001_S
 from tinypmu.c37118 import PmuConfiguration
 from tinypmu.errors import Note, UserError
-from tinypmu.gateway.events import YEAR_2001_S
 from tinypmu.gateway.journal import REPEAT_S
 from tinypmu.gateway.sinks import records
 from tinypmu.gateway.sinks.address import SinkAddress
