@@ -10,7 +10,7 @@ from tinypmu.phasors.long_table import DEGREES, HERTZ, HERTZ_PER_S, MAGNITUDES
 from tinypmu.phasors.phasor_csv import name_in
 from tinypmu.site import Site
 from tinypmu.tables.cells import Units, unit_factor
-from tinypmu.tables.table import Heading
+from tinypmu.tables.header import Heading
 
 EXPORT_COLUMNS = ("time", "pmu", "valid", "synchronised", "predicted", "freq_hz", "rocof_hz_s", "stat")
 MAGNITUDE_SUFFIX, ANGLE_SUFFIX = ".magnitude", ".angle_deg"

@@ -15,8 +15,9 @@ from tinypmu.phasors.spool import Rows, Spool, is_first, taken
 from tinypmu.phasors.wide_layout import Device, Layout, Source
 from tinypmu.site import Site
 from tinypmu.tables.batches import Batch, batches
+from tinypmu.tables.header import Heading
 from tinypmu.tables.stamps import Stamps
-from tinypmu.tables.table import Column, Heading, Row, Table
+from tinypmu.tables.table import Column, Row, Table
 from tinypmu_edge import status
 
 _FLAGS = {

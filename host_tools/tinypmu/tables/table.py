@@ -9,7 +9,6 @@
 Whatever cannot be read for certain raises UserError with the file, the line and the cell.
 """
 
-import csv
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -23,52 +22,16 @@ from tinypmu.errors import Note, UserError, print_note
 from tinypmu.tables.cells import AMPERES, SECONDS, VOLTS, NumberStyle, Units, unit_factor
 from tinypmu.tables.dates import DATE_FORMAT, TIME_OF_DAY, Dates
 from tinypmu.tables.foreign import refuse_non_table
+from tinypmu.tables.header import Header, Heading, find_header, heading_of, is_number, split_cells
 from tinypmu.tables.text import line_batches, open_input, read_chunks
 
 MAX_TITLE_LINES = 200
 LAST_UNIX_SECOND = 1e11  # the year 5138; a larger count is in smaller units
-_DELIMITERS = ",;\t| "
 _STYLE_CELLS = 5000
-_BRACKETED_UNIT = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]")
-_ONLY_NUMBERS = re.compile(r"\s*-?\d[-+\d.,;|eE\s]*")
 _OTHER_UNITS = ("Hz", "deg", "degrees", "°", "rad", "pu", "%", "kW", "MW", "kvar", "Mvar")
 _KNOWN_UNITS = {**SECONDS, **VOLTS, **AMPERES, **dict.fromkeys(_OTHER_UNITS, 1.0)}
 
 Row = list[str]
-
-
-@dataclass(frozen=True)
-class Heading:
-    label: str
-    """As written, less a unit in brackets."""
-    unit: str
-    """From brackets, or from a row of units under the header."""
-
-    @property
-    def name(self) -> str:
-        return _plain(self.label)
-
-    def unit_after(self, name: str, units: Units) -> str | None:
-        """The unit, perhaps empty, if this heads column `name`: "t", "T (ms)", "t_ms" or "t in ms"."""
-        own, name = self.name, _plain(name)
-        if own.replace("_", "") == name.replace("_", ""):
-            return self.unit
-        if own.startswith(name + "_"):
-            suffix = own.removeprefix(name + "_").removeprefix("in_")
-            for spelling in (self.label[-len(suffix) :], suffix):
-                if unit_factor(spelling, units) is not None:
-                    return self.unit or spelling
-        return None
-
-
-@dataclass(frozen=True)
-class Header:
-    """For a caller that knows better than to look for one row of names."""
-
-    line: int
-    """The number of the last line before the rows."""
-    delimiter: str
-    headings: list[Heading]
 
 
 @dataclass(frozen=True)
@@ -153,7 +116,7 @@ class Table:
         while len(head) < 2 * MAX_TITLE_LINES and (batch := next(batches, None)):
             head += batch
         self.line, self.delimiter = (
-            (header.line, header.delimiter) if header else _find_header(path, head[:MAX_TITLE_LINES], names)
+            (header.line, header.delimiter) if header else find_header(path, head[:MAX_TITLE_LINES], names)
         )
         """The number of the line last read."""
         row = split_cells(head[self.line - 1], self.delimiter) if self.line else []
@@ -228,7 +191,7 @@ class Table:
         width = len(self.headings)
         # Scopes head columns that only the row of units fills.
         needed = max(
-            (n for n, head in enumerate(self.headings, 1) if head.label and not _is_number(head.unit)),
+            (n for n, head in enumerate(self.headings, 1) if head.label and not is_number(head.unit)),
             default=1,
         )
         lines = iter(lines)
@@ -294,59 +257,5 @@ def open_lines(path: Path) -> Iterator[Iterator[list[str]]]:
         yield line_batches(chain([head], chunks), path)
 
 
-def split_cells(line: str, delimiter: str) -> Row:
-    if delimiter == " ":
-        return re.findall(
-            r"\S+(?: [(\[]\S+[)\]])?" if line.lstrip()[:1].isalpha() else r"\S+", line.lstrip("# ")
-        )
-    cells = line.split(delimiter)
-    if '"' in line:
-        try:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
-            cells = [line]
-    return [cell.strip() for cell in cells]
-
-
-def _plain(label: str) -> str:
-    return re.sub(r"[\W_]+", "_", label.casefold()).strip("_")
-
-
-def heading_of(cell: str) -> Heading:
-    cell = cell.lstrip("#% ")
-    match = _BRACKETED_UNIT.fullmatch(cell[:200])
-    return Heading(match[1].strip(), match[2].strip()) if match else Heading(cell, "")
-
-
 def _header_key(row: Row) -> list[str]:
     return [cell.casefold() for cell in row if cell]
-
-
-def _is_number(cell: str) -> bool:
-    return bool(re.fullmatch(r"[-+−]?[.,]?\d[-+\d.,:TZeE ]*", cell))
-
-
-def _find_header(path: Path, lines: list[str], names: Sequence[str]) -> tuple[int, str]:
-    """The line number and delimiter of the row of words with most of `names`, then with most cells."""
-    wanted = {_plain(name) for name in names}
-    best, found = (0, False, 0), None
-    for number, line in enumerate(lines, 1):
-        for delimiter in "" if _ONLY_NUMBERS.fullmatch(line) else _DELIMITERS:
-            if delimiter == " " and any(other in line for other in _DELIMITERS[:-1]):
-                continue
-            cells = [cell for cell in split_cells(line, delimiter)[:1000] if cell]
-            if not cells or _is_number(cells[0]):
-                continue
-            plain = {heading_of(cell).name for cell in cells}
-            known = len(wanted & (plain | {name.rpartition("_")[0] for name in plain}))
-            if not known and (len(cells) < 2 or any(map(_is_number, cells))):
-                continue
-            # Prose splits at spaces too, so a true delimiter wins a tie.
-            score = (known, delimiter != " " and len(cells) > 1, len(cells))
-            if score > best:
-                best, found = score, (number, delimiter)
-    if found is None:
-        what = "has no header row; add" if any(line.strip() for line in lines) else "is empty; it needs"
-        example = ",".join(names[:4])
-        raise UserError(f"{path} {what} a first line that names its columns, such as {example}")
-    return found

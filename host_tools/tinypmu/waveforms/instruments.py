@@ -14,16 +14,8 @@ from pathlib import Path
 
 from tinypmu.errors import Note
 from tinypmu.tables.cells import SECONDS, unit_factor
-from tinypmu.tables.table import (
-    MAX_TITLE_LINES,
-    Header,
-    Heading,
-    Row,
-    Table,
-    heading_of,
-    open_lines,
-    split_cells,
-)
+from tinypmu.tables.header import Header, Heading, heading_of, split_cells
+from tinypmu.tables.table import MAX_TITLE_LINES, Row, Table, open_lines
 
 # Settings by their names, less spaces and marks.
 _NAMES = ("source", "tracename", "label")

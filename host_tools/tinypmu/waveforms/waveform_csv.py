@@ -13,7 +13,8 @@ from tinypmu.errors import Note, UserError
 from tinypmu.tables.bulk import parse_plain
 from tinypmu.tables.cells import AMPERES, SECONDS, VOLTS, unit_factor
 from tinypmu.tables.foreign import PHASOR_TABLE
-from tinypmu.tables.table import LAST_UNIX_SECOND, Column, Heading, Row, Table
+from tinypmu.tables.header import Heading
+from tinypmu.tables.table import LAST_UNIX_SECOND, Column, Row, Table
 from tinypmu.waveforms.instruments import TimeBase, open_samples
 from tinypmu.waveforms.recording import Channel, Samples, in_range
 
